@@ -1,0 +1,61 @@
+SHELL := bash
+.SHELLFLAGS := -o pipefail -c
+export CGO_ENABLED ?= 0
+
+# What the tests and the BPF build need, as COMMAND-OR-FILE:DEBIAN-PACKAGE.
+TEST_NEEDS := ip:iproute2 ethtool:ethtool ping:iputils-ping ovs-vswitchd:openvswitch-switch
+BPF_NEEDS := clang-14:clang-14 llvm-strip-14:llvm-14 /usr/include/bpf/bpf_helpers.h:libbpf-dev \
+	/usr/include/linux/bpf.h:linux-libc-dev
+
+PACKAGES ?= ./...
+FUZZTIME ?= 5m
+LINT_VERSION := v2.15.0
+GOLANGCI_LINT ?= bin/golangci-lint
+BPF_OBJECT ?= bpf/xdp.o
+GO_TEST := go test -count=1 -json -timeout 9m
+
+.PHONY: build demo test lint bpf fuzz clean help
+
+build: ## build bin/weir, a static binary
+	CGO_ENABLED=0 go build -o bin/weir ./cmd/weir
+
+demo: build ## pass traffic through a switch in a small lab (as root)
+	bin/weir lab demo
+
+# The end-to-end tests run last and alone: their labs want the cores.
+test: export WEIR := $(CURDIR)/bin/weir
+test: build ## run the tests of PACKAGES (as root); a skipped test is a failure
+	@((EUID == 0)) || { echo "make test needs root, to make network namespaces: sudo make test" >&2; exit 1; }
+	@.ci/need $(TEST_NEEDS)
+	@all=$$(go list -e $(PACKAGES)) || exit; \
+	{ status=0; \
+	  for group in "$$(grep -Ev '/e2e(/|$$)' <<<"$$all")" "$$(grep -E '/e2e(/|$$)' <<<"$$all")"; do \
+	    [[ -z $$group ]] || $(GO_TEST) $$group || status=1; \
+	  done; exit $$status; } | go run ./scripts/testreport
+
+lint: $(filter bin/golangci-lint,$(GOLANGCI_LINT)) ## run golangci-lint on PACKAGES, tests included
+	$(GOLANGCI_LINT) run --allow-parallel-runners $(PACKAGES)
+
+bin/golangci-lint:
+	GOBIN="$(CURDIR)/bin" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+# One compiler version and no absolute paths: the object is the same from any folder.
+bpf: ## compile the XDP program; commit bpf/xdp.o with its source
+	@.ci/need $(BPF_NEEDS)
+	clang-14 -O2 -g -target bpf -mcpu=v3 -Wall -Werror -fdebug-compilation-dir=. \
+		-I/usr/include/$(shell uname -m)-linux-gnu -c bpf/xdp.c -o "$(BPF_OBJECT)"
+	llvm-strip-14 -g "$(BPF_OBJECT)"
+
+fuzz: ## run every fuzz test of PACKAGES for FUZZTIME each
+	@status=0; for dir in $$(go list -f '{{.Dir}}' $(PACKAGES)); do \
+	  for name in $$(grep -shoP '^func \KFuzz\w*(?=\(\w+ \*testing\.F\))' "$$dir"/*_test.go); do \
+	    echo "== $${dir#$(CURDIR)/} $$name"; \
+	    go test -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) "$$dir" || status=1; \
+	  done; \
+	done; exit $$status
+
+clean: ## remove what was built
+	rm -rf bin dist
+
+help: ## list these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-6s %s\n", $$1, $$2}' Makefile
