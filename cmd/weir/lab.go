@@ -82,7 +82,7 @@ func (f *labFlags) up(c *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	owner := exec.CommandContext(c.Context(), weir, "lab", "serve", "--name", f.name, "--patience", f.patience.String(), "--", args[0])
+	owner := exec.Command(weir, "lab", "serve", "--name", f.name, "--patience", f.patience.String(), "--", args[0])
 	owner.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	pipe, err := owner.StdoutPipe()
 	if err != nil {
@@ -92,6 +92,8 @@ func (f *labFlags) up(c *cobra.Command, args []string) error {
 	if err := owner.Start(); err != nil {
 		return err
 	}
+	// Ctrl-C ends the lab only while it is being built.
+	defer context.AfterFunc(c.Context(), func() { _ = owner.Process.Kill() })()
 	output := bufio.NewReader(pipe)
 	first, _ := output.ReadString('\n')
 	if first != labReady {
