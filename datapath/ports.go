@@ -1,0 +1,235 @@
+package datapath
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/bpf"
+	"github.com/weirswitch/weir/datapath/internal/table"
+	"github.com/weirswitch/weir/datapath/port"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/packet"
+)
+
+// Link is the state of a port's device.
+type Link struct {
+	Up       bool
+	MTU      int  // 0 for no limit
+	Index    int  // the interface index, or 0
+	Redirect bool // the device takes frames from XDP in native mode
+}
+
+type traffic struct{ packets, bytes atomic.Uint64 }
+
+func (t *traffic) add(packets, bytes uint64) {
+	t.packets.Add(packets)
+	t.bytes.Add(bytes)
+}
+
+// portState outlives its device, so that counters survive a new one.
+type portState struct {
+	number  flow.Port
+	view    atomic.Pointer[table.View]
+	limit   atomic.Int32 // the longest frame to send; 0 while down
+	blocked atomic.Int32
+	rx, tx  traffic
+	dropped atomic.Uint64 // on the way out
+
+	// Under the lock:
+	device         port.Port
+	lanes          []port.Lane
+	lostRx, lostTx uint64 // of lanes now closed
+	link           Link
+	settings       *table.Settings
+	account        Account
+	entries        int
+	inserted       int       // since the last tick
+	recent         table.Key // the bits that those decisions read
+}
+
+func (p *portState) maxLen() int { return int(p.limit.Load()) }
+
+func (c *Cache) state(n flow.Port) (*portState, error) {
+	if p := c.ports[n]; p != nil {
+		return p, nil
+	}
+	if n < 1 || n > flow.MaxPort {
+		return nil, fmt.Errorf("port numbers go from 1 to %d, not %d", flow.MaxPort, uint32(n))
+	}
+	if len(c.ports) == MaxPorts {
+		return nil, fmt.Errorf("a switch has at most %d ports", MaxPorts)
+	}
+	p := &portState{number: n}
+	c.show(p, &table.Key{})
+	c.ports[n] = p
+	return p, nil
+}
+
+// publish tells a port's XDP program which of its parts to run.
+func (c *Cache) publish(p *portState) {
+	if p.settings == nil {
+		return
+	}
+	d := c.datapath
+	flags := d.flags.Load()
+	if !d.KernelPath() || d.tap.Load() != nil {
+		flags |= table.Bypass
+	}
+	if p.blocked.Load() > 0 {
+		flags |= table.HasBlocked
+	}
+	p.settings.Flags.Store(flags)
+}
+
+func (c *Cache) publishAll() {
+	for _, p := range c.ports {
+		c.publish(p)
+	}
+}
+
+// Program loads the XDP program for a port. The caller attaches and closes it.
+func (d *Datapath) Program(n flow.Port, options bpf.Options) (*bpf.Program, error) {
+	if d.maps == nil {
+		return nil, d.noBPF
+	}
+	program, err := d.maps.Load(options)
+	if err != nil {
+		return nil, err
+	}
+	d.Update(func() {
+		var p *portState
+		if p, err = d.cache.state(n); err != nil {
+			return
+		}
+		settings := d.cache.table.Settings(program.Settings, n)
+		settings.Show(p.view.Load())
+		p.settings = settings
+		d.cache.publish(p)
+		program.Release = func() {
+			d.Update(func() {
+				if p.settings == settings {
+					p.settings = nil
+				}
+			})
+		}
+	})
+	if err != nil {
+		return nil, errors.Join(err, program.Close())
+	}
+	return program, nil
+}
+
+// AddPort opens a device as port n, which is down until SetLink. If that fails
+// the caller still owns the device.
+func (d *Datapath) AddPort(n flow.Port, device port.Port) (err error) {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	var p *portState
+	d.Update(func() {
+		if p, err = d.cache.state(n); err == nil && p.device != nil {
+			err = fmt.Errorf("port %d is already %s", n, p.device.Info().Name)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	lanes := make([]port.Lane, len(d.workers))
+	for i, w := range d.workers {
+		if w.call(func() { lanes[i], err = w.attach(p, device) }); err != nil {
+			return errors.Join(err, d.detach(n))
+		}
+	}
+	d.Update(func() { p.device, p.lanes = device, lanes })
+	return nil
+}
+
+func (d *Datapath) detach(n flow.Port) (err error) {
+	for _, w := range slices.Backward(d.workers) {
+		w.call(func() { err = errors.Join(err, w.detach(n)) })
+	}
+	return err
+}
+
+// RemovePort closes a port's device. Its counters stay until ForgetPort.
+func (d *Datapath) RemovePort(n flow.Port) error {
+	d.changing.Lock()
+	defer d.changing.Unlock()
+	d.SetLink(n, Link{})
+	var device port.Port
+	d.Update(func() {
+		if p := d.cache.ports[n]; p != nil {
+			p.lostRx, p.lostTx = p.lost()
+			device, p.device, p.lanes = p.device, nil, nil
+		}
+	})
+	if device == nil {
+		return nil
+	}
+	return errors.Join(d.detach(n), device.Close())
+}
+
+func (p *portState) lost() (rx, tx uint64) {
+	rx, tx = p.lostRx, p.lostTx
+	for _, lane := range p.lanes {
+		receiving, sending := lane.Lost()
+		rx, tx = rx+receiving, tx+sending
+	}
+	return rx, tx
+}
+
+// ForgetPort discards what is known of a removed port.
+func (d *Datapath) ForgetPort(n flow.Port) {
+	d.Update(func() {
+		c := &d.cache
+		if p := c.ports[n]; p != nil && p.device == nil {
+			for host := range c.blocks {
+				if host.port == n {
+					c.Unblock(n, host.mac)
+				}
+			}
+			c.Revoke(&p.account)
+			delete(c.ports, n)
+		}
+	})
+}
+
+// SetLink records a change to a port's device, and removes the entries that
+// depend on it.
+func (d *Datapath) SetLink(n flow.Port, link Link) {
+	d.Update(func() {
+		c := &d.cache
+		p := c.ports[n]
+		if p == nil || p.device == nil || p.link == link {
+			return
+		}
+		was, limit, index := p.link.Up, 0, 0
+		if p.link = link; link.Up {
+			limit, index = min(cmp.Or(link.MTU, port.MaxFrame)+packet.EthernetLen+packet.TagLen, port.MaxFrame), link.Index
+		}
+		p.limit.Store(int32(limit))
+		if d.KernelPath() {
+			if err := d.maps.SetEgress(uint32(n), index, link.Redirect); err != nil {
+				d.config.Log.Warn("no kernel path toward this port", zap.Stringer("port", n), zap.Error(err))
+			}
+		}
+		c.Revoke(&p.account)
+		if was == link.Up {
+			return
+		}
+		if at, _ := slices.BinarySearch(c.up, n); link.Up {
+			c.up = slices.Insert(c.up, at, n)
+		} else {
+			c.up = slices.Delete(c.up, at, at+1)
+		}
+		c.Revoke(&c.portSet)
+		c.flushPort(p)
+		if d.core != nil {
+			d.core.Port(n, link.Up)
+		}
+	})
+}

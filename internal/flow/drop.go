@@ -1,0 +1,54 @@
+package flow
+
+// Drop is the reason why a frame went no further. Each has a counter.
+type Drop uint8
+
+// The reasons.
+const (
+	NoDrop Drop = iota
+	DropMalformed
+	DropBlocked
+	DropRule
+	DropNoRule
+	DropSamePort
+	DropNoPort
+	DropPortDown
+	DropTooBig
+	DropQueueFull
+	DropNoBuffer
+	DropNoHeadroom
+	DropTTL
+	DropReserved
+	DropBadSource
+	DropVLAN
+	DropAddressLimit
+	DropFragment
+	DropMeter
+	DropMissQueue
+	Drops // the number of reasons
+)
+
+var dropNames = [Drops]string{
+	NoDrop:           "none",
+	DropMalformed:    "malformed",
+	DropBlocked:      "blocked_host",
+	DropRule:         "rule",
+	DropNoRule:       "no_rule",
+	DropSamePort:     "same_port",
+	DropNoPort:       "no_port",
+	DropPortDown:     "port_down",
+	DropTooBig:       "too_big",
+	DropQueueFull:    "queue_full",
+	DropNoBuffer:     "no_buffer",
+	DropNoHeadroom:   "no_headroom",
+	DropTTL:          "ttl",
+	DropReserved:     "reserved",
+	DropBadSource:    "bad_source",
+	DropVLAN:         "vlan",
+	DropAddressLimit: "address_limit",
+	DropFragment:     "fragment",
+	DropMeter:        "meter",
+	DropMissQueue:    "miss_queue",
+}
+
+func (d Drop) String() string { return dropNames[d] }
