@@ -9,7 +9,7 @@ linters:
       # Imports point down the list in docs/architecture.md.
       rules:
         leaves:
-          files: ["${base-path}/internal/**", "${base-path}/bpf/**", "!$test"]
+          files: ["${base-path}/internal/**", "${base-path}/bpf/**", "!$test", "!**/switchtest/**"]
           deny:
             - pkg: github.com/weirswitch/weir/datapath
             - pkg: github.com/weirswitch/weir/switchcore

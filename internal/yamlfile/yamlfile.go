@@ -136,7 +136,9 @@ func (d *decoder) list(n *yaml.Node, v reflect.Value) error {
 	return nil
 }
 
-// keys maps a struct's YAML keys to its fields, embedded ones included.
+// Keys maps a struct's YAML keys to its fields, embedded ones included.
+func Keys[T any](target *T) map[string]reflect.Value { return keys(reflect.ValueOf(target).Elem()) }
+
 func keys(v reflect.Value) map[string]reflect.Value {
 	found := map[string]reflect.Value{}
 	for info, field := range v.Fields() {
@@ -196,10 +198,10 @@ func scalar(text string, v reflect.Value) (want string) {
 	case v.Kind() == reflect.String:
 		v.SetString(text)
 	case v.Kind() == reflect.Bool:
-		on, ok := map[string]bool{"true": true, "yes": true, "on": true, "false": false, "no": false, "off": false}[strings.ToLower(text)]
-		if v.SetBool(on); !ok {
-			return "on or off"
-		}
+		var on bool
+		on, err = ParseBool(text)
+		v.SetBool(on)
+		want = "on or off"
 	case v.CanInt():
 		var n uint64
 		n, err = strconv.ParseUint(text, 10, v.Type().Bits()-1)
@@ -217,6 +219,17 @@ func scalar(text string, v reflect.Value) (want string) {
 		return ""
 	}
 	return want
+}
+
+// ParseBool reads on, yes or true, and off, no or false, in any case.
+func ParseBool(text string) (bool, error) {
+	switch strings.ToLower(text) {
+	case "on", "yes", "true":
+		return true, nil
+	case "off", "no", "false":
+		return false, nil
+	}
+	return false, fmt.Errorf("%q is not on or off", text)
 }
 
 // ParseDuration reads Go's durations that are not negative, and whole days
