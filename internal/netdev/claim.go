@@ -8,6 +8,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/weirswitch/weir/internal/netdev/driver"
 )
 
 // Lease is the hold on a claimed device.
@@ -53,7 +55,7 @@ func (l *Lease) change(wanted ...setting) error {
 	if err != nil {
 		return fmt.Errorf("%s: looking it up: %w", l.journal.Name, err)
 	}
-	states, err := features(link.Attrs().Name)
+	states, err := driver.Features(link.Attrs().Name)
 	if err != nil {
 		return fmt.Errorf("%s: reading its offloads: %w", l.journal.Name, err)
 	}

@@ -3,15 +3,15 @@
 package netdev
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"math"
 	"strconv"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/weirswitch/weir/internal/netdev/driver"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -45,27 +45,13 @@ func Lookup(name string) (Device, error) {
 	}
 	a := link.Attrs()
 	d := Device{
-		Name: a.Name, Index: a.Index, MTU: a.MTU, Queues: 1, Driver: link.Type(), Master: a.MasterIndex,
+		Name: a.Name, Index: a.Index, MTU: a.MTU, Master: a.MasterIndex,
+		Driver: cmp.Or(driver.Name(a.Name), link.Type()), Queues: driver.Queues(a.Name), Speed: driver.Speed(a.Name),
 		Ethernet: a.EncapType == "ether", Enabled: a.RawFlags&unix.IFF_UP != 0, Carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
 	}
 	copy(d.MAC[:], a.HardwareAddr)
 	if a.Xdp != nil {
 		d.XDP, d.XDPProgram = a.Xdp.Attached, a.Xdp.ProgId
-	}
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return Device{}, fmt.Errorf("%s: asking its driver: %w", name, err)
-	}
-	defer tool.Close()
-	// Drivers need not answer any of these.
-	if driver, err := tool.DriverName(d.Name); err == nil && driver != "" {
-		d.Driver = driver
-	}
-	if channels, err := tool.GetChannels(d.Name); err == nil {
-		d.Queues = max(1, int(channels.RxCount+channels.CombinedCount))
-	}
-	if speed, err := tool.CmdGet(new(ethtool.EthtoolCmd), d.Name); err == nil && speed < math.MaxInt32 && speed != math.MaxUint16 {
-		d.Speed = int(speed)
 	}
 	return d, nil
 }

@@ -11,6 +11,8 @@ import (
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/weirswitch/weir/internal/netdev/driver"
 )
 
 const journalVersion = 1
@@ -94,7 +96,7 @@ func (j *journal) save(stateDir string) error {
 func (j *journal) undo(stateDir string) error {
 	link, err := netlink.LinkByIndex(j.Index)
 	if err == nil {
-		states, _ := features(link.Attrs().Name) // without them, every feature is written
+		states, _ := driver.Features(link.Attrs().Name) // without them, every feature is written
 		for _, s := range slices.Backward(j.Before) {
 			if value, ok := s.read(link.Attrs(), states); !ok || value != s.Value {
 				err = errors.Join(err, s.write(link))

@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/weirswitch/weir/internal/netdev/driver"
 	"github.com/weirswitch/weir/internal/netdev/wiretest"
 	"github.com/weirswitch/weir/internal/nstest"
 )
@@ -30,7 +31,7 @@ func check(err error) {
 
 // state is every setting that a lease may change.
 func state(name string) (all []setting) {
-	link, states := must(netlink.LinkByName(name)), must(features(name))
+	link, states := must(netlink.LinkByName(name)), must(driver.Features(name))
 	for _, s := range append(slices.Clone(portSettings), mtuSetting(0)) {
 		var ok bool
 		if s.Value, ok = s.read(link.Attrs(), states); ok {

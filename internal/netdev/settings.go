@@ -7,9 +7,10 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/weirswitch/weir/internal/netdev/driver"
 )
 
 // setting is one value of a device. Booleans are 0 and 1.
@@ -56,21 +57,12 @@ func number(on bool) int {
 	return 0
 }
 
-func features(device string) (map[string]ethtool.FeatureState, error) {
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return nil, err
-	}
-	defer tool.Close()
-	return tool.FeaturesWithState(device)
-}
-
 // Offloads lists the active offloads that a port must do without: those that
 // Claim turns off, and those that the driver keeps on.
 func (d Device) Offloads() (changeable, fixed []string, err error) {
-	states, err := features(d.Name)
+	states, err := driver.Features(d.Name)
 	for _, s := range portSettings {
-		if state := states[s.Name]; state.Active && state.Available {
+		if state := states[s.Name]; state.Active && state.Changeable {
 			changeable = append(changeable, s.Name)
 		} else if state.Active {
 			fixed = append(fixed, s.Name)
@@ -80,10 +72,10 @@ func (d Device) Offloads() (changeable, fixed []string, err error) {
 }
 
 // read returns the setting's present value, if the device has one to change.
-func (s setting) read(a *netlink.LinkAttrs, states map[string]ethtool.FeatureState) (int, bool) {
+func (s setting) read(a *netlink.LinkAttrs, states map[string]driver.Feature) (int, bool) {
 	switch s.Kind {
 	case kindFeature:
-		return number(states[s.Name].Active), states[s.Name].Available
+		return number(states[s.Name].Active), states[s.Name].Changeable
 	case kindSysctl:
 		text, _ := os.ReadFile(s.path(a.Name)) // missing if the kernel lacks the family
 		value, err := strconv.Atoi(strings.TrimSpace(string(text)))
@@ -108,11 +100,7 @@ func (s setting) write(link netlink.Link) (err error) {
 	case s.Kind == kindSysctl:
 		err = os.WriteFile(s.path(name), []byte(strconv.Itoa(s.Value)), 0)
 	case s.Kind == kindFeature:
-		var tool *ethtool.Ethtool
-		if tool, err = ethtool.NewEthtool(); err == nil {
-			defer tool.Close()
-			err = tool.Change(name, map[string]bool{s.Name: s.Value != 0})
-		}
+		err = driver.Change(name, map[string]bool{s.Name: s.Value != 0})
 	case s.Name == "mtu":
 		err = netlink.LinkSetMTU(link, s.Value)
 	default:

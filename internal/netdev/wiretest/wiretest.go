@@ -9,10 +9,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/weirswitch/weir/internal/netdev/driver"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/packet"
 )
@@ -85,10 +85,7 @@ func (e *End) check(err error) {
 // SetGRO turns generic receive offload on or off.
 func (e *End) SetGRO(on bool) {
 	e.t.Helper()
-	tool, err := ethtool.NewEthtool()
-	e.check(err)
-	defer tool.Close()
-	e.check(tool.Change(e.name, map[string]bool{"rx-gro": on}))
+	e.check(driver.Change(e.name, map[string]bool{"rx-gro": on}))
 }
 
 // SetUp gives or takes the other end's carrier.
