@@ -1,0 +1,244 @@
+// Package ports runs the life of a switch's ports: it claims devices, chooses
+// their backends, and follows them as they change, go and come back.
+package ports
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/netdev"
+	"github.com/weirswitch/weir/internal/packet"
+)
+
+// Config applies to every port of a Set.
+type Config struct {
+	Backend  string // auto (also if empty), afxdp, afxdp-generic or afpacket
+	BusyPoll bool
+	StateDir string
+	Log      *zap.Logger
+}
+
+// Status describes a port.
+type Status struct {
+	Number        flow.Port  `json:"number"`
+	Name          string     `json:"name"`
+	Index         int        `json:"index"`
+	MAC           packet.MAC `json:"mac"`
+	MTU           int        `json:"mtu"`
+	Speed         int        `json:"speed"`   // in Mbit/s, or 0 if unknown
+	Present       bool       `json:"present"` // the device exists
+	Up            bool       `json:"up"`      // it is open and has a carrier
+	Backend       string     `json:"backend"` // empty unless it is open
+	Why           string     `json:"why"`     // it has this backend, or none
+	ZeroCopy      bool       `json:"zero_copy"`
+	Queues        int        `json:"queues"`
+	KernelPath    bool       `json:"kernel_path"` // XDP may send frames out of it
+	KernelPathWhy string     `json:"kernel_path_why"`
+}
+
+const (
+	// rescanEvery catches what the kernel does not announce, such as a new number
+	// of queues, and retries ports that failed to open.
+	rescanEvery = 2 * time.Second
+	// recoverAfter leaves time to add the ports of a killed switch again, which
+	// takes them over undisturbed, before its other devices are restored.
+	recoverAfter = 5 * time.Second
+)
+
+var errClosed = errors.New("the switch is shutting down")
+
+// Set is the ports of one datapath. It is safe for concurrent use.
+type Set struct {
+	dp       *datapath.Datapath
+	config   Config
+	watcher  *netdev.Watcher
+	events   *herald
+	statuses atomic.Pointer[[]Status]
+	stop     chan struct{}
+	follower sync.WaitGroup
+
+	mu      sync.Mutex
+	members []*member // by number
+	closed  bool
+}
+
+// New starts an empty Set.
+func New(dp *datapath.Datapath, c Config) (*Set, error) {
+	c.Backend, c.Log = cmp.Or(c.Backend, "auto"), cmp.Or(c.Log, zap.NewNop())
+	if candidates[c.Backend] == nil {
+		return nil, fmt.Errorf("unknown backend %q: choose auto, afxdp, afxdp-generic or afpacket", c.Backend)
+	}
+	if c.StateDir == "" {
+		return nil, errors.New("ports need a state directory, to record what they change: give --state-dir")
+	}
+	watcher, err := netdev.Watch()
+	if err != nil {
+		return nil, err
+	}
+	s := &Set{dp: dp, config: c, watcher: watcher, events: newHerald(), stop: make(chan struct{})}
+	s.statuses.Store(&[]Status{})
+	s.follower.Go(s.follow)
+	return s, nil
+}
+
+// List describes the ports in the order of their numbers. It never waits.
+func (s *Set) List() []Status { return slices.Clone(*s.statuses.Load()) }
+
+// Subscribe has f called for each later event, in order, from one goroutine and
+// without locks held. It may call any method but Close.
+func (s *Set) Subscribe(f func(Event)) { s.events.subscribe(f) }
+
+func (s *Set) announce(kind Kind, m *member) {
+	statuses := make([]Status, len(s.members))
+	for i, m := range s.members {
+		statuses[i] = m.status
+	}
+	s.statuses.Store(&statuses)
+	s.events.post(Event{kind, m.status})
+}
+
+// Add makes a device a port, under the lowest free number if number is 0. On
+// failure nothing is changed.
+func (s *Set) Add(name string, number flow.Port) (flow.Port, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return 0, errClosed
+	}
+	lowest := flow.Port(1)
+	for _, m := range s.members {
+		switch {
+		case m.name == name:
+			return 0, fmt.Errorf("%s: is port %d already", name, m.number)
+		case m.number == number:
+			return 0, fmt.Errorf("%s: port %d is taken by %s; choose another number", name, number, m.name)
+		case m.number == lowest:
+			lowest++
+		}
+	}
+	if number = cmp.Or(number, lowest); number > flow.MaxPort {
+		return 0, fmt.Errorf("%s: port numbers go from 1 to %d", name, flow.MaxPort)
+	}
+	m := &member{dp: s.dp, config: &s.config, name: name, number: number, log: s.config.Log.With(zap.String("port", name))}
+	d, err := netdev.Lookup(name)
+	if err == nil {
+		d, err = m.claim(d)
+	}
+	if err == nil {
+		err = m.open(d)
+	}
+	if err != nil {
+		return 0, errors.Join(err, m.end())
+	}
+	m.refresh()
+	s.members = append(s.members, m)
+	slices.SortFunc(s.members, func(a, b *member) int { return cmp.Compare(a.number, b.number) })
+	s.announce(Added, m)
+	return number, nil
+}
+
+func (s *Set) find(name string) (*member, error) {
+	for _, m := range s.members {
+		if m.name == name {
+			return m, nil
+		}
+	}
+	return nil, fmt.Errorf("%s: not a port of this switch\n  list them: weir show ports", name)
+}
+
+// Remove ends a port and restores its device.
+func (s *Set) Remove(name string) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	m, err := s.find(name)
+	if err != nil {
+		return err
+	}
+	return s.remove(m)
+}
+
+func (s *Set) remove(m *member) error {
+	err := m.end()
+	s.members = slices.DeleteFunc(s.members, func(other *member) bool { return other == m })
+	m.status.Up, m.status.KernelPath = false, false
+	s.announce(Removed, m)
+	return err
+}
+
+// SetMTU changes a port's MTU until the port ends. It also holds for a device
+// that is created again.
+func (s *Set) SetMTU(name string, mtu int) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	m, err := s.find(name)
+	if err != nil {
+		return err
+	}
+	err = m.setMTU(mtu)
+	s.refresh(m)
+	return err
+}
+
+func (s *Set) refresh(m *member) {
+	if m.refresh() {
+		s.announce(Changed, m)
+	}
+}
+
+func (s *Set) follow() {
+	rescan, recovery := time.NewTicker(rescanEvery), time.NewTimer(recoverAfter)
+	defer rescan.Stop()
+	defer recovery.Stop()
+	for {
+		select {
+		case <-s.stop:
+			return
+		case <-recovery.C:
+			s.recoverDevices()
+		case <-rescan.C:
+		case <-s.watcher.Changed():
+		}
+		s.mu.Lock()
+		for _, m := range s.members {
+			s.refresh(m)
+		}
+		s.mu.Unlock()
+	}
+}
+
+func (s *Set) recoverDevices() {
+	s.mu.Lock() // Recover holds a device's lock for a moment, which Add must not meet
+	defer s.mu.Unlock()
+	if err := netdev.Recover(s.config.StateDir); err != nil {
+		s.config.Log.Warn("cannot restore the interfaces of an earlier run", zap.Error(err))
+	}
+}
+
+// Close removes every port, and returns once subscribers have heard of it.
+func (s *Set) Close() (err error) {
+	s.mu.Lock()
+	if s.closed {
+		s.mu.Unlock()
+		return nil
+	}
+	s.closed = true
+	for len(s.members) > 0 {
+		err = errors.Join(err, s.remove(s.members[0]))
+	}
+	s.mu.Unlock()
+	close(s.stop)
+	s.follower.Wait()
+	s.watcher.Close()
+	s.recoverDevices()
+	s.events.close()
+	return err
+}

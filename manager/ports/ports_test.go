@@ -1,0 +1,156 @@
+package ports
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/netdev"
+	"github.com/weirswitch/weir/internal/netdev/wiretest"
+	"github.com/weirswitch/weir/internal/nstest"
+)
+
+func TestMain(m *testing.M) { nstest.Main(m) }
+
+func must[T any](value T, err error) T {
+	check(err)
+	return value
+}
+
+func check(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
+
+func newSet(t *testing.T, backend string) *Set {
+	nstest.Require(t)
+	dp := must(datapath.New(datapath.Config{Workers: 2, KernelPath: true, Log: zap.NewNop()}))
+	s := must(New(dp, Config{Backend: backend, StateDir: t.TempDir()}))
+	t.Cleanup(func() { check(s.Close()); dp.Close() })
+	return s
+}
+
+func await(t *testing.T, s *Set, what string, holds func(Status) bool) {
+	t.Helper()
+	var last Status
+	nstest.Eventually(t, what, func() bool {
+		if p := s.List()[0]; p != last {
+			t.Logf("%+v", p)
+			last = p
+		}
+		return holds(last)
+	})
+}
+
+func TestAPortFollowsItsDevice(t *testing.T) {
+	for choice, backends := range candidates {
+		t.Run(choice, func(t *testing.T) {
+			s, end := newSet(t, choice), wiretest.Pair(t, "port", "host", wiretest.Options{})
+			var events []Event
+			s.Subscribe(func(e Event) { events = append(events, e) })
+			must(s.Add("port", 7))
+			working := func(p Status) bool { return p.Up && p.Number == 7 && p.Backend == backends[0] }
+			await(t, s, "it works", working)
+			end.SetUp(false)
+			await(t, s, "it is down", func(p Status) bool { return !p.Up && p.Present })
+			end.SetUp(true)
+			await(t, s, "it is up", working)
+			if _, known := must(netdev.Lookup("port")).XDPFeatures(); known {
+				end.SetGRO(true)
+				await(t, s, "the kernel path reaches it", func(p Status) bool { return p.KernelPath })
+			}
+			check(s.SetMTU("port", 9000))
+			if s.SetMTU("port", 1) == nil {
+				t.Error("an MTU of 1 is accepted")
+			}
+			await(t, s, "it has the new MTU", func(p Status) bool { return working(p) && p.MTU == 9000 })
+
+			check(netlink.LinkDel(must(netlink.LinkByName("port"))))
+			await(t, s, "it is gone", func(p Status) bool { return !p.Present && !p.Up })
+			// Under another name first, so that the switch does not meet a half-made device.
+			wiretest.Pair(t, "new", "host", wiretest.Options{Queues: 4})
+			link := must(netlink.LinkByName("new"))
+			check(netlink.LinkSetDown(link))
+			check(netlink.LinkSetName(link, "port"))
+			await(t, s, "it is back", func(p Status) bool { return working(p) && p.Queues == 4 && p.MTU == 9000 })
+
+			check(s.Close())
+			if d := must(netdev.Lookup("port")); d.XDP || d.Enabled || d.MTU != 1500 || d.Available() != nil {
+				t.Errorf("left as %+v", d)
+			}
+			for i, e := range events {
+				if (e.Kind == Added) != (i == 0) || (e.Kind == Removed) != (i == len(events)-1) {
+					t.Errorf("event %d of %d is %+v", i, len(events), e)
+				}
+			}
+			if len(events) < 7 {
+				t.Errorf("too few events: %+v", events)
+			}
+		})
+	}
+}
+
+func TestNumbersAndRefusals(t *testing.T) {
+	s := newSet(t, packets)
+	for _, name := range []string{"a", "b", "c"} {
+		wiretest.Pair(t, name, name+"-host", wiretest.Options{})
+	}
+	must(s.Add("a", 2))
+	for _, c := range []struct {
+		name   string
+		number flow.Port
+		want   string
+	}{{"a", 0, "port 2 already"}, {"b", 2, "taken by a"}, {"b", flow.MaxPort + 1, "from 1 to"}, {"absent", 0, "no such interface"}, {"lo", 0, "not an Ethernet"}} {
+		if _, err := s.Add(c.name, c.number); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%+v: got the error %v", c, err)
+		}
+	}
+	if b, c := must(s.Add("b", 0)), must(s.Add("c", 0)); b != 1 || c != 3 {
+		t.Errorf("got the numbers %d and %d", b, c)
+	}
+	check(s.Remove("a"))
+	if s.Remove("a") == nil || must(s.Add("a", 0)) != 2 {
+		t.Error("a removed port lingers")
+	}
+}
+
+func TestAutoSaysWhyItFellBack(t *testing.T) {
+	s := newSet(t, "auto")
+	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "plain"}} // has no native XDP
+	check(netlink.LinkAdd(bridge))
+	defer func() { check(netlink.LinkDel(bridge)) }()
+	must(s.Add("plain", 0))
+	if p := s.List()[0]; p.Backend != generic || !strings.Contains(p.Why, "attaching native XDP") {
+		t.Errorf("got %+v", p)
+	}
+}
+
+func TestAFlappingLinkCannotGrowTheQueue(t *testing.T) {
+	h := &herald{subscribers: []func(Event){nil}}
+	for i := range 3 * backlog {
+		h.post(Event{Changed, Status{Number: 1, MTU: i}})
+	}
+	if last := h.queue[len(h.queue)-1]; len(h.queue) > backlog || last.Status.MTU != 3*backlog-1 {
+		t.Errorf("%d events wait, the last %+v", len(h.queue), last)
+	}
+}
+
+func TestDoctor(t *testing.T) {
+	wiretest.Pair(t, "port", "host", wiretest.Options{MTU: 20000})
+	before := must(netdev.Lookup("port"))
+	report := fmt.Sprint(Doctor([]string{"port", "absent"}))
+	for _, want := range []string{"kernel ok loads the XDP program", "port ok driver veth", "ip link set port mtu 16106", "absent problem no such"} {
+		if !strings.Contains(report, want) {
+			t.Errorf("%q is not in %s", want, report)
+		}
+	}
+	if after := must(netdev.Lookup("port")); after != before {
+		t.Errorf("changed %+v to %+v", before, after)
+	}
+}
