@@ -97,7 +97,7 @@ func (c *cursor) action(a *flow.Action) (err error) {
 	}
 	switch t := packet.EtherType(a.Arg); a.Op {
 	case flow.OpPushVLAN:
-		return check(t == packet.TypeVLAN || t == packet.TypeQinQ, ErrBadArgument)
+		return check(t == packet.TypeVLAN || t == packet.TypeSVLAN, ErrBadArgument)
 	case flow.OpPushMPLS:
 		return check(t == packet.TypeMPLS || t == packet.TypeMPLSGroup, ErrBadArgument)
 	case flow.OpPushPBB:
