@@ -27,6 +27,7 @@ type Maps struct {
 	spec            *ebpf.CollectionSpec
 	shared          map[string]*ebpf.Map
 	native, generic *ebpf.Map // the ports that each mode can redirect to
+	frags           *ebpf.Map // native's twin: programs with and without Frags cannot share one
 	fence, post     *ebpf.Map
 }
 
@@ -67,7 +68,7 @@ func (m *Maps) create(sizes Sizes) (err error) {
 	m.spec.Maps["egress"].MaxEntries = portNumbers
 	inner := &ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 4, MaxEntries: 1}
 	for target, spec := range map[**ebpf.Map]*ebpf.MapSpec{
-		&m.native: m.spec.Maps["egress"], &m.generic: m.spec.Maps["egress"], &m.post: inner,
+		&m.native: m.spec.Maps["egress"], &m.generic: m.spec.Maps["egress"], &m.frags: m.spec.Maps["egress"], &m.post: inner,
 		&m.fence: {Type: ebpf.ArrayOfMaps, KeySize: 4, ValueSize: 4, MaxEntries: 1, InnerMap: inner},
 	} {
 		if *target, err = ebpf.NewMap(spec); err != nil {
@@ -86,7 +87,7 @@ func (m *Maps) Close() {
 	for _, memory := range [][]byte{m.Buckets, m.Entries, m.Blocked} {
 		_ = unix.Munmap(memory) // fails only for one that was never mapped
 	}
-	for _, each := range append(slices.Collect(maps.Values(m.shared)), m.native, m.generic, m.fence, m.post) {
+	for _, each := range append(slices.Collect(maps.Values(m.shared)), m.native, m.generic, m.frags, m.fence, m.post) {
 		each.Close()
 	}
 }
@@ -103,7 +104,7 @@ func (m *Maps) SetEgress(port uint32, ifindex int, takesRedirects bool) error {
 		}
 		return nil
 	}
-	return errors.Join(set(m.native, ifindex != 0 && takesRedirects), set(m.generic, ifindex != 0))
+	return errors.Join(set(m.native, ifindex != 0 && takesRedirects), set(m.frags, ifindex != 0 && takesRedirects), set(m.generic, ifindex != 0))
 }
 
 // Quiesce returns once every program that was running has ended. The kernel
@@ -141,7 +142,7 @@ func (m *Maps) Load(options Options) (*Program, error) {
 		constants["generic"], replace["egress"] = 1, m.generic
 	}
 	if options.Frags {
-		constants["frags"] = 1
+		constants["frags"], replace["egress"] = 1, m.frags
 		spec.Programs["weir"].Flags |= unix.BPF_F_XDP_HAS_FRAGS
 	}
 	for name, value := range constants {

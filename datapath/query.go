@@ -35,13 +35,19 @@ type Packet struct {
 	Now time.Duration
 	// Out, if a hook sets it, is where the frame goes after the last action.
 	Out flow.Port
+
+	datapath *Datapath
 }
+
+// Count counts the loss of a copy of the frame, which itself goes on.
+func (p *Packet) Count(reason flow.Drop) { p.datapath.CountDrop(reason) }
 
 // Account stands for something that decisions rest on, such as a rule or a
 // learned address. It counts their frames, and Cache.Revoke withdraws them.
 type Account struct {
 	Packets, Bytes uint64
 	Used           time.Duration // when frames were last seen, or up to half a second later
+	Rank           uint32        // for the core's own use
 	plans          []*plan
 }
 

@@ -295,7 +295,7 @@ func (w *worker) execute(p *plan, in flow.Port, f port.Frame) {
 		return
 	}
 	base, pk := w.pool.Base(f), &w.packet
-	*pk = Packet{Frame: flow.Frame{Buffer: w.pool.Bytes(port.Frame{At: base, Len: f.At + f.Len - base}), Start: int(f.At - base)}, In: in, Now: w.now}
+	*pk = Packet{Frame: flow.Frame{Buffer: w.pool.Bytes(port.Frame{At: base, Len: f.At + f.Len - base}), Start: int(f.At - base)}, In: in, Now: w.now, datapath: w.datapath}
 	queue, depth := uint32(0), 0
 	for i := 0; i < len(p.actions); i++ {
 		drop := flow.NoDrop

@@ -14,10 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
+	"github.com/weirswitch/weir/internal/netdev/driver"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/packet/packettest"
 	"github.com/weirswitch/weir/testbed"
@@ -28,19 +28,14 @@ func (l lab) interfaces(node string) string {
 	l.t.Helper()
 	var text strings.Builder
 	must(l.t, l.Node(node).Enter(func() error {
-		tool, err := ethtool.NewEthtool()
-		if err != nil {
-			return err
-		}
-		defer tool.Close()
 		links, err := netlink.LinkList()
 		for _, link := range links {
 			a := link.Attrs()
-			features, err := tool.Features(a.Name)
+			features, err := driver.Features(a.Name)
 			if err != nil {
 				return err
 			}
-			maps.DeleteFunc(features, func(_ string, on bool) bool { return !on })
+			maps.DeleteFunc(features, func(_ string, f driver.Feature) bool { return !f.Active })
 			fmt.Fprintf(&text, "%s xdp=%t mtu=%d promiscuous=%d up=%t %v\n", a.Name, a.Xdp != nil && a.Xdp.Attached,
 				a.MTU, a.Promisc, a.Flags&net.FlagUp != 0, slices.Sorted(maps.Keys(features)))
 		}

@@ -11,9 +11,10 @@ import (
 	"strconv"
 	"sync/atomic"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
+
+	"github.com/weirswitch/weir/internal/netdev/driver"
 )
 
 const (
@@ -140,12 +141,7 @@ func (e end) tune() error {
 	if !e.node.gro {
 		return nil
 	}
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return err
-	}
-	defer tool.Close()
-	return tool.Change(e.device, map[string]bool{"rx-gro": true})
+	return driver.Change(e.device, map[string]bool{"rx-gro": true})
 }
 
 // raise sets the interface up and adds the routes, which going down removes.

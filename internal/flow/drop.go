@@ -25,6 +25,7 @@ const (
 	DropFragment
 	DropMeter
 	DropMissQueue
+	DropTooComplex
 	Drops // the number of reasons
 )
 
@@ -49,6 +50,7 @@ var dropNames = [Drops]string{
 	DropFragment:     "fragment",
 	DropMeter:        "meter",
 	DropMissQueue:    "miss_queue",
+	DropTooComplex:   "too_complex",
 }
 
 func (d Drop) String() string { return dropNames[d] }

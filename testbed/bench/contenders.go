@@ -13,9 +13,9 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 
+	"github.com/weirswitch/weir/internal/netdev/driver"
 	"github.com/weirswitch/weir/testbed/traffic"
 )
 
@@ -62,16 +62,11 @@ func startBridge(*rig) error {
 	if err := netlink.LinkAdd(bridge); err != nil {
 		return fmt.Errorf("making a bridge: %w", err)
 	}
-	tool, err := ethtool.NewEthtool()
-	if err != nil {
-		return err
-	}
-	defer tool.Close()
 	return errors.Join(
 		netlink.LinkSetMaster(named(port1), bridge),
 		netlink.LinkSetMaster(named(port2), bridge),
 		setIfPresent("net/bridge/bridge-nf-call-iptables", "0"), // the others run no firewall either
-		tool.Change(port1, map[string]bool{"rx-gro": true}),     // or the veth takes no redirects
+		driver.Change(port1, map[string]bool{"rx-gro": true}),   // or the veth takes no redirects
 	)
 }
 

@@ -13,11 +13,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/netdev/driver"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/packet"
 )
@@ -40,10 +40,7 @@ func cable(t *testing.T, a, b string) {
 	check(t, netlink.LinkAdd(veth))
 	t.Cleanup(func() { check(t, netlink.LinkDel(veth)) })
 	check(t, netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: b}}))
-	tool, err := ethtool.NewEthtool()
-	check(t, err)
-	defer tool.Close()
-	check(t, tool.Change(b, map[string]bool{"rx-gro": true}))
+	check(t, driver.Change(b, map[string]bool{"rx-gro": true}))
 	nstest.Eventually(t, "the cable is up", func() bool {
 		device, err := netlink.LinkByName(a)
 		return err == nil && device.Attrs().OperState == netlink.OperUp
