@@ -1,0 +1,48 @@
+package letter
+
+import (
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/packet"
+)
+
+// Letters about a switch's place in the network.
+const (
+	// Welcomes go down first on every connection, and again when they change. A
+	// switch counts as authenticated from the first.
+	Welcomes Kind[Welcome] = 1
+	// Reports go up after a Welcome, on any change, and every 15 seconds.
+	Reports Kind[Report] = 2
+	// Renewals go down, with the DER of a new certificate for the switch's key.
+	Renewals Kind[[]byte] = 3
+)
+
+// MaxReplicas is the most controllers in one network.
+const MaxReplicas = 5
+
+// Replica numbers a controller of a network, from 0.
+type Replica uint8
+
+// Welcome admits a switch.
+type Welcome struct {
+	Replica Replica      `json:"replica"`
+	Revoked []packet.MAC `json:"revoked"`
+}
+
+// Report is a switch's view of its surroundings.
+type Report struct {
+	Neighbors []Neighbor `json:"neighbors"`
+	// Parent is the next switch toward this controller, or nil for a root.
+	Parent *Neighbor `json:"parent"`
+	Depth  int       `json:"depth"`
+	// Replicas lists the controllers that have welcomed the switch and are
+	// still connected, in order.
+	Replicas []int `json:"replicas"`
+}
+
+// Neighbor is an enrolled switch that is heard on a port, and hears us.
+type Neighbor struct {
+	Port     flow.Port  `json:"port"`
+	ID       packet.MAC `json:"id"`
+	Name     string     `json:"name"`
+	PeerPort flow.Port  `json:"peer_port"`
+}
