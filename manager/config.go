@@ -30,6 +30,7 @@ type Config struct {
 	Metrics      string        `yaml:"metrics"`
 	Ageing       time.Duration `yaml:"ageing"`
 	AddressLimit int           `yaml:"address-limit"`
+	OpenFlowConfig
 }
 
 // PortConfig is one port's settings. As text it is NAME or NAME=NUMBER.
@@ -54,7 +55,8 @@ func (p *PortConfig) UnmarshalText(text []byte) error {
 // Check reports a setting that cannot work.
 func (c *Config) Check() error {
 	if err := cmp.Or(
-		oneOf("forwarding", c.Forwarding, "learning"),
+		oneOf("forwarding", c.Forwarding, "learning", "openflow"),
+		c.checkOpenFlow(),
 		oneOf("backend", c.Backend, "auto", "afxdp", "afxdp-generic", "afpacket"),
 	); err != nil {
 		return err

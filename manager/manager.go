@@ -19,6 +19,7 @@ import (
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/internal/yamlfile"
+	"github.com/weirswitch/weir/manager/agent"
 	"github.com/weirswitch/weir/manager/ports"
 	"github.com/weirswitch/weir/switchcore/learning"
 )
@@ -30,6 +31,7 @@ type Switch struct {
 	ports    *ports.Set
 	admin    rpc.Server
 	learning *learning.Core
+	agent    *agent.Agent // nil unless forwarding is openflow
 
 	// Parts add to these while the switch starts.
 	closers    []func() error
@@ -50,7 +52,7 @@ func Start(config Config, log *zap.Logger) (*Switch, error) {
 			return nil, errors.Join(err, s.Close())
 		}
 	}
-	log.Info("the switch is running", zap.String("forwarding", cmp.Or(config.Forwarding, "learning")), zap.Bool("kernel_path", s.datapath.KernelPath()))
+	log.Info("the switch is running", zap.String("forwarding", config.forwarding()), zap.Bool("kernel_path", s.datapath.KernelPath()))
 	return s, nil
 }
 
@@ -135,6 +137,9 @@ func (s *Switch) addPorts(wanted []PortConfig) (added []ports.Status, err error)
 func (s *Switch) startCore() error {
 	s.datapath.Update(func() { s.learning = learning.New(s.datapath.Cache(), learning.Config{}) })
 	s.configureCore()
+	if s.config.forwarding() == "openflow" {
+		return s.startOpenFlow()
+	}
 	s.datapath.SetCore(s.learning)
 	return nil
 }

@@ -74,6 +74,9 @@ func (m Message) XID() uint32 { return be.Uint32(m[4:]) }
 // Body is what follows the header.
 func (m Message) Body() []byte { return m[HeaderLen:] }
 
+// First is the first of some messages that are known to be whole.
+func First(messages []byte) Message { return messages[:be.Uint16(messages[2:])] }
+
 // Reader cuts a stream into messages.
 type Reader struct{ in *bufio.Reader }
 
