@@ -99,7 +99,7 @@ func TestAPeerThatLeavesAtOnceIsObeyed(t *testing.T) {
 	p := r.pipe(Options{})
 	p.send(openflow.Hello{}, rule(1, 2))
 	p.Close()
-	<-p.ended
+	equal(t, "ended", <-p.ended, io.EOF)
 	equal(t, "outputs", r.Pass(1, frame).Ports(), "[2]")
 }
 
@@ -140,7 +140,7 @@ func TestFailModes(t *testing.T) {
 		p.do(rule(1, 3))
 		equal(t, "controlled", r.Pass(1, frame).Ports(), "[3]")
 		p.Close()
-		<-p.ended
+		equal(t, "ended", <-p.ended, io.EOF)
 		equal(t, "alone", r.Pass(1, frame).Ports(), alone)
 	}
 }
