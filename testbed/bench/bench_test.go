@@ -18,7 +18,7 @@ import (
 
 func TestMain(m *testing.M) { nstest.Main(m) }
 
-func weirBinary(t *testing.T) string {
+func weirBinary(t testing.TB) string {
 	t.Helper()
 	if path := os.Getenv("WEIR"); path != "" {
 		return path
