@@ -84,17 +84,27 @@ func (f *Frame) Apply(a *Action) Drop {
 		if l.Type.IsMPLS() && l.L3 != 0 {
 			l.SetType(frame, packet.EtherType(a.Arg))
 			f.Remove(l.L3, packet.MPLSLen)
+			f.pad(len(frame))
 		}
 	case OpPushPBB:
 		return f.pushPBB(&l, packet.EtherType(a.Arg))
 	case OpPopPBB:
 		if l.Type == packet.TypePBB && l.L3 != 0 {
 			f.Start += l.L3 + packet.TagLen
+			f.pad(len(frame))
 		}
 	default:
 		return changeTTL(frame, &l, a)
 	}
 	return NoDrop
+}
+
+// pad keeps a frame that has shrunk from becoming a runt, as a network card
+// would and a virtual one does not. It never grows past its former length.
+func (f *Frame) pad(former int) {
+	if n := len(f.Bytes()); n < packet.MinFrame {
+		clear(f.Insert(n, min(former, packet.MinFrame)-n))
+	}
 }
 
 func (f *Frame) put(at int, header []byte) Drop {

@@ -53,7 +53,7 @@ var (
 // Extract fills the key from a frame that l has parsed.
 func (k *Key) Extract(frame []byte, l *packet.Layout, in Port) {
 	*k = Key{}
-	k[Words-1] = uint64(bits.ReverseBytes32(uint32(in)))
+	k[Words-1] = uint64(bits.ReverseBytes32(uint32(in))) * (1<<32 + 1) // as InPort and InPhyPort
 	k[2] = uint64(l.Traits) << 48
 	if l.Body == 0 {
 		return

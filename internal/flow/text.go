@@ -42,7 +42,7 @@ func (m Match) String() string {
 func (k *Key) Describe() string {
 	m := Match{Key: *k}
 	for f := range fieldCount {
-		if m.Ensures(f) && k.Any(f) {
+		if f != InPhyPort && m.Ensures(f) && k.Any(f) {
 			m.Mask.Fill(f)
 		}
 	}

@@ -1,0 +1,144 @@
+// Package fleet holds the controller's connections to switches, and the topology
+// that they report.
+//
+// The Fleet's lock is the controller's one lock. Observers and letter readers run
+// under it, and so are plain single-threaded code. What they send is queued, and
+// never waits for a switch.
+package fleet
+
+import (
+	"errors"
+	"iter"
+	"slices"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/identity"
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/openflow"
+)
+
+// Observer hears what switches say. Any function may be nil.
+type Observer struct {
+	// Joined comes when a switch is connected and its ports are known.
+	Joined, Left func(*Switch)
+	Port         func(s *Switch, n flow.Port, up bool)
+	Link         func(l Link, up bool)
+	Report       func(*Switch)
+	// PacketIn must not keep its argument, but may keep the frame.
+	PacketIn func(*Switch, *openflow.PacketIn)
+	Removed  func(*Switch, *openflow.FlowRemoved)
+}
+
+// Fleet is the switches of a network. Use it only under its lock, except Serve.
+type Fleet struct {
+	sync.Mutex
+	Letters letter.Box[*Switch]
+	// Errors counts the messages that switches refused.
+	Errors uint64
+
+	log       *zap.Logger
+	observers []Observer
+	byName    map[string]*Switch
+	all       []*Switch
+}
+
+// New makes an empty fleet.
+func New(log *zap.Logger) *Fleet {
+	f := &Fleet{Letters: letter.Box[*Switch]{}, log: log, byName: map[string]*Switch{}}
+	letter.Handle(f.Letters, letter.Reports, func(s *Switch, r letter.Report) error {
+		if len(r.Neighbors) > maxNeighbors {
+			return errors.New("too many neighbors")
+		}
+		f.report(s, r)
+		return nil
+	})
+	return f
+}
+
+// Do runs work under the lock.
+func (f *Fleet) Do(work func()) {
+	f.Lock()
+	defer f.Unlock()
+	work()
+}
+
+// Observe adds an observer.
+func (f *Fleet) Observe(o Observer) { f.observers = append(f.observers, o) }
+
+// Switch returns the switch of a name, and makes a place for it if there is none.
+// The result stays the same for the life of the fleet.
+func (f *Fleet) Switch(name string) *Switch {
+	s := f.byName[name]
+	if s == nil {
+		s = &Switch{Name: name, Index: len(f.all), fleet: f}
+		f.byName[name], f.all = s, append(f.all, s)
+	}
+	return s
+}
+
+// At is the switch with this Index.
+func (f *Fleet) At(index int) *Switch { return f.all[index] }
+
+// Connected yields the switches that have joined and not left.
+func (f *Fleet) Connected() iter.Seq[*Switch] { return f.each((*Switch).Connected) }
+
+// Lines is Connected with the switches that are still joining.
+func (f *Fleet) Lines() iter.Seq[*Switch] {
+	return f.each(func(s *Switch) bool { return s.conn != nil })
+}
+
+func (f *Fleet) each(chosen func(*Switch) bool) iter.Seq[*Switch] {
+	return func(yield func(*Switch) bool) {
+		for _, s := range f.all {
+			if chosen(s) && !yield(s) {
+				return
+			}
+		}
+	}
+}
+
+// Switch is a switch, connected or not.
+type Switch struct {
+	Name  string
+	Index int // counts from 0
+	// These are as of its last connection.
+	Peer   identity.Peer
+	Ports  map[flow.Port]openflow.PortDesc
+	Report letter.Report
+	Links  []Link // with this switch as A
+
+	fleet *Fleet
+	conn  *conn
+}
+
+// Connected reports whether the switch has joined and not left.
+func (s *Switch) Connected() bool { return s.conn != nil && s.conn.joined }
+
+// Up reports whether a port has carrier.
+func (s *Switch) Up(n flow.Port) bool {
+	p, ok := s.Ports[n]
+	return ok && p.State&openflow.LinkDown == 0
+}
+
+// FacesSwitch reports whether the switch hears another on a port.
+func (s *Switch) FacesSwitch(n flow.Port) bool {
+	return slices.ContainsFunc(s.Report.Neighbors, func(other letter.Neighbor) bool { return other.Port == n })
+}
+
+func (f *Fleet) setPort(s *Switch, m *openflow.PortStatus) {
+	was := s.Up(m.Number)
+	if s.Ports[m.Number] = m.PortDesc; m.Reason == openflow.PortDeleted {
+		delete(s.Ports, m.Number)
+	}
+	if up := s.Up(m.Number); up != was && s.Connected() {
+		f.relink(s)
+		for _, o := range f.observers {
+			if o.Port != nil {
+				o.Port(s, m.Number, up)
+			}
+		}
+	}
+}

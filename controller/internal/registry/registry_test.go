@@ -1,0 +1,63 @@
+package registry_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/weirswitch/weir/controller/internal/registry"
+)
+
+const head = "version: 1\npolicy: p\nswitches: s1\naddresses: {subnet: 10.0.0.0/24}\n"
+
+func load(text string) (*registry.Registry, error) {
+	return registry.Load("n.yaml", "", func(path string) (string, error) {
+		return map[string]string{"n.yaml": text, "users": "ann:$argon2id$x\n"}[path], nil
+	})
+}
+
+func TestGroupsNestAndKeepUsersApartFromHosts(t *testing.T) {
+	r, err := load(head + `
+hosts: {desk: {mac: 0200.0000.0001}}
+users: {file: users, ldap: {groups: staff}}
+groups: {a: [desk, b], b: [a, ann], c: [staff], d: [all]}`)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for want, got := range map[string][]string{
+		"[a all b d]":     r.HostGroups("desk"),
+		"[a all b d] ":    r.UserGroups("ann", []string{"c"}),
+		"[all c d staff]": r.UserGroups("desk", []string{"staff"}),
+		"[]":              r.HostGroups(registry.Unregistered),
+	} {
+		if slices.Sort(got); fmt.Sprint(got) != strings.TrimSpace(want) {
+			t.Errorf("got %v, want %s", got, want)
+		}
+	}
+}
+
+func TestMistakesAreNamed(t *testing.T) {
+	for text, want := range map[string]string{
+		"hosts: {a: }": "n.yaml:5:12: a needs its address",
+		"hosts: {a: {mac: 02-00-00-00-00-01}, b: {mac: 2:0:0:0:0:1}}": "is also the address of a",
+		"hosts: {a: {mac: 020000000001, ip: 10.0.1.1}}":               "10.0.1.1 is not a host's address in 10.0.0.0/24",
+		"hosts: {a: {mac: 020000000001, at: s2:1}}":                   `did you mean "s1"?`,
+		"hosts: {desk: {mac: 020000000001}}\ngroups: {g: [dsek]}":     `n.yaml:6:14: no host, user or group is called "dsek"; did you mean "desk"?`,
+		"services: {x: tcp/70000}":                                    "is not a service",
+		"gateway: gw":                                                 "the gateway must be a host",
+	} {
+		if _, err := load(head + text); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %s", text, err, want)
+		}
+	}
+}
+
+func FuzzLoad(f *testing.F) {
+	f.Add(head + "hosts: {a: {mac: 020000000001, ip: [10.0.0.1, 'fd00::1'], at: s1:1}}\ngroups: {g: [a]}\nmiddleboxes: {m: {at: s1:2}}\nservices: {s: tcp/1-2}")
+	f.Fuzz(func(t *testing.T, text string) {
+		if r, err := load(text); err == nil && r.Enforcement != registry.None && !r.Addresses.Subnet.Contains(r.Addresses.Pool.At(7)) {
+			t.Error("the pool leaves the subnet")
+		}
+	})
+}

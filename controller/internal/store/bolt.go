@@ -1,0 +1,110 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"io/fs"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+// bolt is the embedded backend. bbolt checks only its own root pages, so each
+// value ends in a checksum of itself and its key.
+type bolt struct{ db *bbolt.DB }
+
+var bucket = []byte("weir")
+
+func checksum(key, value []byte) uint32 {
+	return crc32.Update(crc32.ChecksumIEEE(key), crc32.IEEETable, value)
+}
+
+// OpenFile opens the embedded store, or makes it. A file that is damaged or too
+// new is left as it is.
+func OpenFile(path string) (s *Store, err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("the store %s %w", path, err)
+		}
+	}()
+	b := new(bolt)
+	err = guard(func() (err error) {
+		b.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, FreelistType: bbolt.FreelistMapType})
+		return err
+	})
+	switch _, system := errors.AsType[*fs.PathError](err); {
+	case errors.Is(err, bolterrors.ErrTimeout):
+		return nil, errors.New("is in use by another process")
+	case system:
+		return nil, fmt.Errorf("cannot be opened: %w", err)
+	case err != nil:
+		return nil, fmt.Errorf("%w: %v\n  move it away, and use: weir controller restore", ErrDamaged, err.Error())
+	}
+	return open(b)
+}
+
+// guard turns bbolt's panics and faults on a damaged file into an error.
+func guard(f func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("%w: %v", ErrDamaged, cause)
+		}
+	}()
+	return f()
+}
+
+func (b *bolt) commit(changes []Change) error {
+	return guard(func() error {
+		return b.db.Update(func(tx *bbolt.Tx) error {
+			records, err := tx.CreateBucketIfNotExists(bucket)
+			for i := 0; i < len(changes) && err == nil; i++ {
+				if key, value := []byte(changes[i].Key), changes[i].Value; value == nil {
+					err = records.Delete(key)
+				} else {
+					err = records.Put(key, binary.BigEndian.AppendUint32(slices.Clip(value), checksum(key, value)))
+				}
+			}
+			return err
+		})
+	})
+}
+
+func (b *bolt) scan(from, to string, reverse bool, yield func(Change) bool) error {
+	return guard(func() error {
+		return b.db.View(func(tx *bbolt.Tx) error {
+			records := tx.Bucket(bucket)
+			if records == nil {
+				return tx.ForEach(func([]byte, *bbolt.Bucket) error { return fmt.Errorf("%w, or is another program's", ErrDamaged) })
+			}
+			cursor := records.Cursor()
+			key, value := cursor.Seek([]byte(from))
+			next := cursor.Next
+			if reverse {
+				next = cursor.Prev
+				if key, _ = cursor.Seek([]byte(to)); key == nil {
+					key, value = cursor.Last()
+				} else {
+					key, value = cursor.Prev()
+				}
+			}
+			for ; key != nil && string(key) >= from && string(key) < to; key, value = next() {
+				n := len(value) - crc32.Size
+				if n < 0 || binary.BigEndian.Uint32(value[n:]) != checksum(key, value[:n]) {
+					return fmt.Errorf("%w: the record %q fails its checksum", ErrDamaged, key)
+				}
+				if !yield(Change{string(key), append([]byte{}, value[:n]...)}) {
+					break
+				}
+			}
+			return nil
+		})
+	})
+}
+
+func (b *bolt) close() error { return b.db.Close() }
