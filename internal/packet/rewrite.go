@@ -79,13 +79,15 @@ func (l *Layout) SetFlowLabel(frame []byte, label uint32) {
 
 func setBits(word []byte, value, mask uint32) { be.PutUint32(word, be.Uint32(word)&^mask|value&mask) }
 
-// SetProto replaces the IP protocol, and leaves the payload as it is.
+// SetProto replaces the IP protocol. The payload keeps its layout, and its
+// checksum follows the new pseudo-header.
 func (l *Layout) SetProto(frame []byte, p Proto) {
 	switch {
 	case !l.isIP():
 	case l.Type == TypeIPv4:
-		l.write(frame, frame[l.L3+8:][:2], []byte{frame[l.L3+8], byte(p)}, false)
+		l.write(frame, frame[l.L3+8:][:2], []byte{frame[l.L3+8], byte(p)}, true)
 	default:
+		l.adjustTransport(frame, uint64(frame[l.protoAt]), uint64(p))
 		frame[l.protoAt] = byte(p)
 	}
 }
