@@ -1,0 +1,149 @@
+package policy
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/weirswitch/weir/controller/internal/binding"
+	"github.com/weirswitch/weir/controller/internal/registry"
+)
+
+// maxCached bounds the bytes of the parties that a policy remembers.
+const maxCached = 32 << 20
+
+// Identity is what the controller knows of one end of a flow.
+type Identity struct {
+	Host   string         // or registry.Outside, registry.Unregistered
+	Users  []binding.User // none: unauthenticated
+	Points []string       // as Registry.PointsAt gives them
+}
+
+// Party is an Identity, made ready for the policy that gave it. Another policy
+// denies it everything.
+type Party struct {
+	policy *Policy
+	users  [][2]bitset // for each user, the terms that accept it as source and as destination
+}
+
+type partyCache struct {
+	sync.Mutex
+	byAtoms, byBits map[string]*Party
+	size            int
+}
+
+// The things that a rule can ask about a party.
+const (
+	hosts = iota
+	users
+	points
+	domains
+)
+
+// atom is a name that some rule mentions.
+type atom struct {
+	domain int
+	group  bool
+	name   string
+}
+
+// known lists, in order, the atoms that hold for a name and its groups.
+func (p *Policy) known(domain int, names, groups []string) (ids []int32) {
+	for i, name := range slices.Concat(names, groups) {
+		if id, ok := p.atoms[atom{domain, i >= len(names), name}]; ok {
+			ids = append(ids, id)
+		}
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids)
+}
+
+func (p *Policy) hostAtoms(name string) []int32 {
+	return p.known(hosts, []string{name}, p.registry.HostGroups(name))
+}
+
+func (p *Policy) userAtoms(u binding.User) []int32 {
+	return p.known(users, []string{u.Name}, p.registry.UserGroups(u.Name, u.Groups))
+}
+
+// Party does the work that is needed once for each binding. Identities that no
+// rule tells apart share a pointer, until the cache fills and starts again;
+// earlier parties stay valid.
+func (p *Policy) Party(id Identity) *Party {
+	if len(id.Users) == 0 {
+		id.Users = []binding.User{{Name: registry.Unauthenticated}}
+	}
+	host, at := p.hostAtoms(id.Host), p.known(points, id.Points, nil)
+	views := make([][domains][]int32, len(id.Users))
+	for i, u := range id.Users {
+		views[i] = [domains][]int32{host, p.userAtoms(u), at}
+	}
+	atoms := fmt.Sprint(views)
+	c := &p.parties
+	c.Lock()
+	party := c.byAtoms[atoms]
+	c.Unlock()
+	if party != nil {
+		return party
+	}
+
+	party = &Party{policy: p}
+	for _, view := range views {
+		party.users = append(party.users, p.accepting(view))
+	}
+	// A fixed order, so that ties between users do not depend on who came first.
+	order := func(a, b [2]bitset) int {
+		return cmp.Or(slices.Compare(a[src], b[src]), slices.Compare(a[dst], b[dst]))
+	}
+	slices.SortFunc(party.users, order)
+	party.users = slices.CompactFunc(party.users, func(a, b [2]bitset) bool { return order(a, b) == 0 })
+	var rows []byte
+	for _, u := range party.users {
+		for _, word := range slices.Concat(u[src], u[dst]) {
+			rows = binary.LittleEndian.AppendUint64(rows, word)
+		}
+	}
+	sum := sha256.Sum256(rows)
+
+	c.Lock()
+	defer c.Unlock()
+	if c.byAtoms == nil || c.size > maxCached {
+		c.byAtoms, c.byBits, c.size = map[string]*Party{}, map[string]*Party{}, 0
+	}
+	const overhead = 128 // of a map's entry, roughly
+	if same := c.byBits[string(sum[:])]; same != nil {
+		party = same
+	} else {
+		c.byBits[string(sum[:])], c.size = party, c.size+len(rows)+overhead
+	}
+	c.byAtoms[atoms], c.size = party, c.size+len(atoms)+overhead
+	return party
+}
+
+func (p *Policy) accepting(view [domains][]int32) (rows [2]bitset) {
+	held := newBitset(len(p.atoms))
+	for _, id := range slices.Concat(view[:]...) {
+		held.set(int(id))
+	}
+	for side := range rows {
+		rows[side] = newBitset(len(p.terms))
+		for i := range p.terms {
+			if allHold(p.terms[i].asks[side], held) {
+				rows[side].set(i)
+			}
+		}
+	}
+	return rows
+}
+
+func allHold(literals []literal, held bitset) bool {
+	for _, l := range literals {
+		if slices.ContainsFunc(l.atoms, func(id int32) bool { return held.has(int(id)) }) == l.negated {
+			return false
+		}
+	}
+	return true
+}
