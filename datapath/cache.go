@@ -72,7 +72,7 @@ func (c *Cache) miss(q *Query, in *portState, frame []byte) {
 	key := q.Key // a core that wraps another may change it
 	c.ask(q, frame, c.decide)
 	c.settle()
-	if q.Key = key; q.Once || !q.Reads.Cacheable() || !in.link.Up {
+	if q.Key = key; q.Once || !q.Reads.Cacheable() || !in.carries() {
 		return
 	}
 	var s shortcut

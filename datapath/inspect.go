@@ -145,7 +145,7 @@ func (d *Datapath) Trace(in flow.Port, frame []byte) (t Trace, err error) {
 		key := q.Key
 		c.ask(q, frame, func(q *Query) {
 			switch {
-			case !p.link.Up:
+			case !p.carries():
 				q.Drop = flow.DropPortDown
 			case c.table.Blocked(in, packet.Ethernet(frame).Src()) != nil:
 				q.Drop = flow.DropBlocked

@@ -45,6 +45,7 @@ type portState struct {
 	lanes          []port.Lane
 	lostRx, lostTx uint64 // of lanes now closed
 	link           Link
+	dead           bool // see SetLive
 	settings       *table.Settings
 	account        Account
 	entries        int
@@ -207,7 +208,8 @@ func (d *Datapath) SetLink(n flow.Port, link Link) {
 		if p == nil || p.device == nil || p.link == link {
 			return
 		}
-		was, limit, index := p.link.Up, 0, 0
+		was, limit, index := p.carries(), 0, 0
+		p.dead = p.dead && link.Up
 		if p.link = link; link.Up {
 			limit, index = min(cmp.Or(link.MTU, port.MaxFrame)+packet.EthernetLen+packet.TagLen, port.MaxFrame), link.Index
 		}
@@ -218,18 +220,36 @@ func (d *Datapath) SetLink(n flow.Port, link Link) {
 			}
 		}
 		c.Revoke(&p.account)
-		if was == link.Up {
-			return
-		}
-		if at, _ := slices.BinarySearch(c.up, n); link.Up {
-			c.up = slices.Insert(c.up, at, n)
-		} else {
-			c.up = slices.Delete(c.up, at, at+1)
-		}
-		c.Revoke(&c.portSet)
-		c.flushPort(p)
-		if d.core != nil {
-			d.core.Port(n, link.Up)
-		}
+		c.follow(p, was)
 	})
+}
+
+func (p *portState) carries() bool { return p.link.Up && !p.dead }
+
+// SetLive says whether anything is left at the far end of a port that has a
+// carrier. To cores a dead port is down. Losing the carrier clears the mark.
+func (c *Cache) SetLive(n flow.Port, live bool) {
+	if p := c.ports[n]; p != nil && p.link.Up && p.dead == live {
+		p.dead = !live
+		c.Revoke(&p.account)
+		c.follow(p, !live)
+	}
+}
+
+// follow acts on a port that has begun or ceased to carry frames.
+func (c *Cache) follow(p *portState, was bool) {
+	up := p.carries()
+	if was == up {
+		return
+	}
+	if at, _ := slices.BinarySearch(c.up, p.number); up {
+		c.up = slices.Insert(c.up, at, p.number)
+	} else {
+		c.up = slices.Delete(c.up, at, at+1)
+	}
+	c.Revoke(&c.portSet)
+	c.flushPort(p)
+	if core := c.datapath.core; core != nil {
+		core.Port(p.number, up)
+	}
 }

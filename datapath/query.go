@@ -108,7 +108,7 @@ func (q *Query) Up(n flow.Port) bool {
 		return false
 	}
 	q.Use(&p.account)
-	return p.link.Up
+	return p.carries()
 }
 
 // Ports lists the ports that are up, in order. The answer goes when they change.

@@ -31,6 +31,7 @@ type Config struct {
 	Ageing       time.Duration `yaml:"ageing"`
 	AddressLimit int           `yaml:"address-limit"`
 	OpenFlowConfig
+	JoinConfig
 }
 
 // PortConfig is one port's settings. As text it is NAME or NAME=NUMBER.
@@ -57,6 +58,7 @@ func (c *Config) Check() error {
 	if err := cmp.Or(
 		oneOf("forwarding", c.Forwarding, "learning", "openflow"),
 		c.checkOpenFlow(),
+		c.checkJoin(),
 		oneOf("backend", c.Backend, "auto", "afxdp", "afxdp-generic", "afpacket"),
 	); err != nil {
 		return err

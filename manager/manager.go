@@ -31,7 +31,8 @@ type Switch struct {
 	ports    *ports.Set
 	admin    rpc.Server
 	learning *learning.Core
-	agent    *agent.Agent // nil unless forwarding is openflow
+	agent    *agent.Agent // nil unless forwarding is openflow or the switch has joined
+	network
 
 	// Parts add to these while the switch starts.
 	closers    []func() error
@@ -47,7 +48,9 @@ func Start(config Config, log *zap.Logger) (*Switch, error) {
 		return nil, err
 	}
 	s := &Switch{log: log, config: config}
-	for _, step := range []func() error{s.startDatapath, s.startPorts, s.startCore, s.startMetrics, s.startAdmin} {
+	for _, step := range []func() error{
+		s.startIdentity, s.startDatapath, s.startPorts, s.startNeighbors, s.startCore, s.startMember, s.startMetrics, s.startAdmin,
+	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.Close())
 		}
@@ -141,6 +144,9 @@ func (s *Switch) startCore() error {
 		return s.startOpenFlow()
 	}
 	s.datapath.SetCore(s.learning)
+	if s.credentials != nil {
+		return s.startOpenFlow() // for the channel alone
+	}
 	return nil
 }
 

@@ -63,7 +63,7 @@ type OpenFlowConfig struct {
 
 // forwarding is the way of deciding, with the default applied.
 func (c *Config) forwarding() string {
-	if len(c.Controllers)+len(c.Listen) > 0 {
+	if len(c.Controllers)+len(c.Listen) > 0 || c.Join != "" {
 		return cmp.Or(c.Forwarding, "openflow")
 	}
 	return cmp.Or(c.Forwarding, "learning")
@@ -141,7 +141,9 @@ func (s *Switch) startOpenFlow() error {
 		return err
 	}
 	config := agent.Config{Normal: s.learning, Standalone: c.FailMode == "standalone", MissRate: c.MissRate, Log: s.log}
-	if config.DatapathID, err = c.datapathID(); err != nil {
+	if s.credentials != nil {
+		config.DatapathID = s.id.Uint64()
+	} else if config.DatapathID, err = c.datapathID(); err != nil {
 		return err
 	}
 	if c.KeepRules {
@@ -156,7 +158,11 @@ func (s *Switch) startOpenFlow() error {
 		return err
 	}
 	s.closers, s.collectors = append(s.closers, s.agent.Close), append(s.collectors, s.agent.Collect)
-	s.datapath.SetCore(s.agent.Pipeline())
+	if c.forwarding() == "openflow" {
+		s.datapath.SetCore(s.agent.Pipeline())
+	} else {
+		s.datapath.Update(func() { s.agent.Pipeline().SetStandalone(true) }) // so that its rules block no host
+	}
 	for _, t := range listeners {
 		if _, err := s.agent.Listen(t); err != nil {
 			return err

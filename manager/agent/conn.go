@@ -46,6 +46,10 @@ type Options struct {
 	// PacketIns, if set, carries the packet-ins, so that they delay nothing
 	// else. It gets no hello, and is closed with the connection.
 	PacketIns io.WriteCloser
+	// Choose, if set, makes the connection one of a group that share the
+	// packet-ins. One member's Choose is asked, on a worker, and names the member
+	// that gets the frame, or nil.
+	Choose func(*openflow.PacketIn) *Conn
 	// Connected is called after the hellos, and then Disconnected at the end.
 	Connected    func(*Conn)
 	Disconnected func(*Conn, error)
@@ -257,6 +261,15 @@ func (c *Conn) Send(xid uint32, m *openflow.Experimenter) error {
 		return net.ErrClosed
 	}
 	c.replies.put(m, xid)
+	return nil
+}
+
+// SendAll is Send for whole messages laid end to end, which stay together.
+func (c *Conn) SendAll(messages []byte) error {
+	if !c.replies.wait() {
+		return net.ErrClosed
+	}
+	c.replies.add(func(b []byte) []byte { return append(b, messages...) })
 	return nil
 }
 

@@ -94,17 +94,25 @@ func (m *misses) take(b []byte) []byte {
 	return b
 }
 
+// PacketIn queues a packet-in if the controller wants it and there is room.
+func (c *Conn) PacketIn(p *openflow.PacketIn) bool {
+	return c.wants(c.async.Load().PacketIn, uint8(p.Reason)) && c.misses.put(p)
+}
+
 // packetIn runs on a worker, and reports whether any controller will get the frame.
 func (a *Agent) packetIn(p *openflow.PacketIn) (queued bool) {
-	allowed := false
+	allowed, shared := false, false
 	for _, c := range a.conns() {
-		if !c.wants(c.async.Load().PacketIn, uint8(p.Reason)) {
+		if shared && c.options.Choose != nil || !c.wants(c.async.Load().PacketIn, uint8(p.Reason)) {
 			continue
 		}
 		if allowed = allowed || a.limiter.allow(p.In, a.dp.Now()); !allowed {
 			return false
 		}
-		queued = c.misses.put(p) || queued
+		if c.options.Choose != nil {
+			c, shared = c.options.Choose(p), true
+		}
+		queued = c != nil && c.PacketIn(p) || queued
 	}
 	if queued {
 		a.packetIns.Add(1)

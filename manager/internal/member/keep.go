@@ -1,0 +1,111 @@
+package member
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/internal/identity"
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/internal/statedir"
+)
+
+// Files in the state folder.
+const (
+	certificateFile = "certificate.json"
+	revokedFile     = "revoked.json"
+	keptVersion     = 1
+)
+
+type kept[T any] struct {
+	Version int `json:"version"`
+	Value   T   `json:"value"`
+}
+
+func save[T any](dir, name string, value T) error {
+	text, err := json.Marshal(kept[T]{keptVersion, value})
+	if err != nil {
+		return err
+	}
+	return statedir.WriteFile(filepath.Join(dir, name), text)
+}
+
+// restore returns the zero value if there is no such file.
+func restore[T any](dir, name string) (T, error) {
+	var k kept[T]
+	path := filepath.Join(dir, name)
+	text, err := os.ReadFile(path)
+	if errors.Is(err, os.ErrNotExist) {
+		return k.Value, nil
+	} else if err != nil {
+		return k.Value, err
+	}
+	if json.Unmarshal(text, &k) != nil || k.Version != keptVersion {
+		return k.Value, fmt.Errorf("%s is damaged, or from a newer Weir\n  remove it: the controller sends what it held", path)
+	}
+	return k.Value, nil
+}
+
+// Load reads a join file, and takes the renewed certificate from the state
+// folder if that belongs to it and is newer.
+func Load(joinFile, stateDir string) (*identity.Credentials, error) {
+	c, err := identity.ReadJoinFile(joinFile)
+	if err != nil {
+		return nil, err
+	}
+	der, err := restore[[]byte](stateDir, certificateFile)
+	if renewed, unfit := c.Renewed(der); unfit == nil {
+		c = renewed
+	}
+	return c, err
+}
+
+func (m *Member) onRenewal(_ *Link, der []byte) error {
+	m.keeping.Lock()
+	defer m.keeping.Unlock()
+	c, err := m.credentials.Load().Renewed(der)
+	if err != nil { // as when two replicas renew at once
+		m.config.Log.Warn("passed over a new certificate", zap.Error(err))
+		return nil
+	}
+	if err := save(m.config.StateDir, certificateFile, der); err != nil {
+		m.config.Log.Error("the new certificate will be lost at a restart", zap.Error(err))
+	}
+	m.credentials.Store(c)
+	n := m.config.Neighbors
+	n.step(func() { n.machine.Renew(c) })
+	m.config.Log.Info("the certificate was renewed", zap.Time("expires", c.Expires))
+	return nil
+}
+
+// The revoked are kept so that a restarted switch does not believe them while
+// it waits for its first Welcome.
+func (m *Member) loadRevoked() (err error) {
+	m.revoked, err = restore[[letter.MaxReplicas][]packet.MAC](m.config.StateDir, revokedFile)
+	m.applyRevoked()
+	return err
+}
+
+func (m *Member) applyRevoked() {
+	n := m.config.Neighbors
+	n.step(func() { n.machine.Revoke(slices.Concat(m.revoked[:]...)) })
+}
+
+func (m *Member) setRevoked(replica letter.Replica, ids []packet.MAC) {
+	m.keeping.Lock()
+	defer m.keeping.Unlock()
+	if slices.Equal(m.revoked[replica], ids) {
+		return
+	}
+	m.revoked[replica] = ids
+	m.applyRevoked()
+	if err := save(m.config.StateDir, revokedFile, m.revoked); err != nil {
+		m.config.Log.Error("the list of revoked switches will be lost at a restart", zap.Error(err))
+	}
+}
