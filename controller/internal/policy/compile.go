@@ -175,4 +175,5 @@ func (l *loader) compile() {
 		r.condition = nil
 	}
 	l.ports = [2]portIndex{indexPorts(l.terms, src), indexPorts(l.terms, dst)}
+	l.blocks = blocks(l.ports[src].cuts, l.ports[dst].cuts)
 }

@@ -117,7 +117,7 @@ func (p *Policy) pieces(service string, both bool) (spans, error) {
 	if len(all) == 0 {
 		return nil, fmt.Errorf("the service %q is empty", service)
 	}
-	return all.and(blocks(p.ports[src].cuts, p.ports[dst].cuts)).split(p.ports[dst].cuts), nil
+	return all.and(p.blocks).split(p.ports[dst].cuts), nil
 }
 
 // end is a party with the name that a person gave it.
@@ -195,7 +195,7 @@ func (p *Policy) placed(id Identity) *Party {
 func pointsOf(r *registry.Registry, place middlebox.Place) []string {
 	names := []string{place.Switch}
 	for name, places := range r.AccessPoints {
-		if slices.Contains(places, place) || slices.Contains(places, middlebox.Place{Switch: place.Switch}) {
+		if slices.Contains(places, place) {
 			names = append(names, name)
 		}
 	}

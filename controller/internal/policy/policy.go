@@ -147,6 +147,7 @@ type Policy struct {
 	requests    int    // how many are for requests
 	constrained bitset // the terms with a rate or a queue
 	ports       [2]portIndex
+	blocks      spans
 	parties     partyCache
 }
 

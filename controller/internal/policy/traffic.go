@@ -237,7 +237,7 @@ type Region struct {
 // many as the source's port ranges times the destination's.
 func (p *Policy) Regions() iter.Seq[Region] {
 	return func(yield func(Region) bool) {
-		for _, block := range blocks(p.ports[src].cuts, p.ports[dst].cuts) {
+		for _, block := range p.blocks {
 			t, proto, _ := block.low.split()
 			lastType, lastProto, _ := (block.end - 1).split()
 			r := Region{Types: [2]packet.EtherType{t, lastType}, Protos: [2]packet.Proto{proto, lastProto}}
