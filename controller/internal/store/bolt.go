@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io/fs"
+	"os"
 	"runtime/debug"
 	"slices"
 	"time"
@@ -28,12 +29,18 @@ func checksum(key, value []byte) uint32 {
 // new is left as it is.
 func OpenFile(path string) (s *Store, err error) {
 	defer func() {
+		if errors.Is(err, ErrDamaged) {
+			err = fmt.Errorf("%w\n  move it away, and use: weir controller restore", err)
+		}
 		if err != nil {
 			err = fmt.Errorf("the store %s %w", path, err)
 		}
 	}()
 	b := new(bolt)
 	err = guard(func() (err error) {
+		if err := checkLength(path); err != nil {
+			return err
+		}
 		b.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, FreelistType: bbolt.FreelistMapType})
 		return err
 	})
@@ -42,10 +49,36 @@ func OpenFile(path string) (s *Store, err error) {
 		return nil, errors.New("is in use by another process")
 	case system:
 		return nil, fmt.Errorf("cannot be opened: %w", err)
+	case errors.Is(err, ErrDamaged):
+		return nil, err
 	case err != nil:
-		return nil, fmt.Errorf("%w: %v\n  move it away, and use: weir controller restore", ErrDamaged, err.Error())
+		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
 	}
 	return open(b)
+}
+
+// checkLength refuses a file that was cut short. bbolt would take an empty one
+// for new, and fault on any other only when it reads a missing page.
+func checkLength(path string) error {
+	info, err := os.Stat(path)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case info.Size() == 0:
+		return errors.New("it is empty")
+	}
+	db, err := bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second, ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	return errors.Join(db.View(func(tx *bbolt.Tx) error {
+		if info.Size() < tx.Size() {
+			return fmt.Errorf("it is cut short, at %d of %d bytes", info.Size(), tx.Size())
+		}
+		return nil
+	}), db.Close())
 }
 
 // guard turns bbolt's panics and faults on a damaged file into an error.
@@ -93,12 +126,13 @@ func (b *bolt) scan(from, to string, reverse bool, yield func(Change) bool) erro
 					key, value = cursor.Prev()
 				}
 			}
-			for ; key != nil && string(key) >= from && string(key) < to; key, value = next() {
+			// The record that ends the range is checked too: a damaged key would hide the rest.
+			for ; key != nil; key, value = next() {
 				n := len(value) - crc32.Size
 				if n < 0 || binary.BigEndian.Uint32(value[n:]) != checksum(key, value[:n]) {
 					return fmt.Errorf("%w: the record %q fails its checksum", ErrDamaged, key)
 				}
-				if !yield(Change{string(key), append([]byte{}, value[:n]...)}) {
+				if string(key) < from || string(key) >= to || !yield(Change{string(key), append([]byte{}, value[:n]...)}) {
 					break
 				}
 			}
