@@ -44,6 +44,11 @@ func ask[In, Out any](c *client, route rpc.Route[In, Out], in In, text func(*she
 	if err != nil {
 		return err
 	}
+	return answer(c, out, text)
+}
+
+// answer prints a result, as JSON or through text.
+func answer[Out any](c *client, out Out, text func(*sheet, Out)) error {
 	if c.json {
 		encoder := json.NewEncoder(c.OutOrStdout())
 		encoder.SetIndent("", "  ")
