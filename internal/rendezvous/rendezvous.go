@@ -21,3 +21,11 @@ func scramble(x uint64) uint64 {
 func Weighted(key, node uint64, weight float64) float64 {
 	return weight / -math.Log((float64(Score(key, node)>>12)+0.5)/(1<<52))
 }
+
+// Name makes a node or key of a name.
+func Name(name string) (n uint64) {
+	for i := range len(name) {
+		n = scramble(n + uint64(name[i]) + 1)
+	}
+	return n
+}

@@ -16,6 +16,7 @@ import (
 const (
 	MaxAddresses = 16
 	MaxUsers     = 16
+	MaxListens   = 64
 )
 
 // Record is what is bound to one MAC address. Its slices are never changed in place.
@@ -28,6 +29,8 @@ type Record struct {
 	PortName  string    `json:"port_name"`
 	Addresses []Address `json:"addresses"`
 	Users     []User    `json:"users"`
+	// Listens are the multicast groups that it has joined.
+	Listens []netip.Addr `json:"listens"`
 	// CallsItself is the name that the host gave by DHCP. It proves nothing.
 	CallsItself string    `json:"calls_itself"`
 	Since       time.Time `json:"since"` // when it came to this port, or left
@@ -54,8 +57,8 @@ func (r *Record) Has(ip netip.Addr) bool {
 	return slices.ContainsFunc(r.Addresses, func(a Address) bool { return a.IP == ip })
 }
 
-// Same reports whether two records differ in nothing but times, as after a lease
-// is renewed.
+// Same reports whether two records bind the same things, as they do after a
+// lease is renewed or a multicast group joined.
 func (r *Record) Same(other *Record) bool {
 	return r.MAC == other.MAC && r.Host == other.Host && r.Switch == other.Switch && r.Port == other.Port && r.PortName == other.PortName &&
 		slices.EqualFunc(r.Addresses, other.Addresses, func(a, b Address) bool { return a.IP == b.IP }) &&

@@ -142,3 +142,19 @@ func (f *Fleet) setPort(s *Switch, m *openflow.PortStatus) {
 		}
 	}
 }
+
+// Barrier calls done once every switch has carried out all that was sent before,
+// or has left.
+func (f *Fleet) Barrier(done func()) {
+	pending := 1
+	answered := func(bool) {
+		if pending--; pending == 0 {
+			done()
+		}
+	}
+	for s := range f.Connected() {
+		pending++
+		s.Barrier(answered)
+	}
+	answered(true)
+}

@@ -106,15 +106,14 @@ func (r *Registry) Broadcast() netip.Addr {
 }
 
 func (r *Registry) indexHosts() error {
-	folded := map[string]string{}
 	for name, h := range sorted(r.Hosts) {
 		if err := checkName(h.At, "host", name); err != nil {
 			return err
 		}
-		if other := folded[strings.ToLower(name)]; other != "" {
-			return h.At.Errorf("DNS cannot tell %s from %s", name, other)
+		if other := r.byLabel[strings.ToLower(name)]; other != nil {
+			return h.At.Errorf("DNS cannot tell %s from %s", name, other.Name)
 		}
-		if h.Name, folded[strings.ToLower(name)] = name, name; len(h.MACs) == 0 {
+		if h.Name, r.byLabel[strings.ToLower(name)] = name, h; len(h.MACs) == 0 {
 			return h.At.Errorf("%s needs its address, as in: %s: {mac: 02:00:00:00:00:01}", name, name)
 		}
 		for _, mac := range h.MACs {

@@ -32,6 +32,7 @@ type Registry struct {
 	Accounts map[string]string
 
 	switches map[string]bool
+	byLabel  map[string]*Host // in lower case
 	byMAC    map[packet.MAC]*Host
 	byIP     map[netip.Addr]*Host
 	parents  map[string][]string // the groups that name a member directly
@@ -44,7 +45,7 @@ func Load(path string, mode Mode, read Reader) (*Registry, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &Registry{File: defaults(), switches: map[string]bool{}, byMAC: map[packet.MAC]*Host{}, byIP: map[netip.Addr]*Host{}, parents: map[string][]string{}}
+	r := &Registry{File: defaults(), switches: map[string]bool{}, byLabel: map[string]*Host{}, byMAC: map[packet.MAC]*Host{}, byIP: map[netip.Addr]*Host{}, parents: map[string][]string{}}
 	r.At.File = path
 	if err := yamlfile.Decode(path, text, &r.File); err != nil {
 		return nil, err
@@ -72,6 +73,9 @@ func (r *Registry) Path(name string) string {
 
 // HasSwitch reports whether a switch is registered.
 func (r *Registry) HasSwitch(name string) bool { return r.switches[name] }
+
+// HostByLabel is the host with this name in lower case, or nil.
+func (r *Registry) HostByLabel(label string) *Host { return r.byLabel[label] }
 
 // HostByMAC is the host with this address, or nil.
 func (r *Registry) HostByMAC(mac packet.MAC) *Host { return r.byMAC[mac] }

@@ -1,0 +1,102 @@
+package engine
+
+import (
+	"bytes"
+	"cmp"
+	"net"
+	"net/netip"
+	"slices"
+	"strings"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/controller/internal/binding"
+	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/packet"
+)
+
+// isDHCP takes in a server's messages too, so that no host can send them.
+func isDHCP(k *flow.Key) bool {
+	_, port := k.Ports()
+	return k.Type() == packet.TypeIPv4 && k.Proto() == packet.ProtoUDP && (port == dhcpv4.ServerPort || port == dhcpv4.ClientPort)
+}
+
+func addrOf(ip net.IP) netip.Addr {
+	addr, _ := netip.AddrFromSlice(ip.To4())
+	return addr
+}
+
+// dhcp is the network's DHCP server (RFC 2131). It answers only after the lease
+// is stored, and goes by the frame's source, never by what the message claims.
+func (e *Engine) dhcp(h *host, m *miss) {
+	var request *dhcpv4.DHCPv4
+	if body := m.layout.Transport(m.frame); body != nil {
+		request, _ = dhcpv4.FromBytes(body[packet.UDPLen:])
+	}
+	if request == nil || request.OpCode != dhcpv4.OpcodeBootRequest || !bytes.Equal(request.ClientHWAddr, h.MAC[:]) {
+		e.refuse(m, dropForbidden)
+		return
+	}
+	mac, at, has := h.MAC, h.at, addrOf(request.ClientIPAddr)
+	wanted := cmp.Or(addrOf(request.RequestedIPAddress()), has)
+	if server := addrOf(request.ServerIdentifier()); server.IsValid() && server != e.registry.Addresses.Controller || !h.broadcasts.Take(e.now(), 1) {
+		e.drops[dropLimit]++
+		return
+	}
+	switch kind := request.MessageType(); kind {
+	case dhcpv4.MessageTypeRelease, dhcpv4.MessageTypeDecline:
+		e.propose(func(b binding.Book) { b.Release(mac, wanted) }, func(error) {})
+	case dhcpv4.MessageTypeInform:
+		e.reply(at, request, dhcpv4.MessageTypeAck, netip.Addr{})
+	case dhcpv4.MessageTypeDiscover, dhcpv4.MessageTypeRequest:
+		const maxName = 64
+		firm, name := kind == dhcpv4.MessageTypeRequest, request.HostName()
+		name = strings.ToValidUTF8(name[:min(len(name), maxName)], "?")
+		var ip netip.Addr
+		e.propose(func(b binding.Book) { ip = b.Lease(mac, wanted, firm, name) }, func(err error) {
+			switch {
+			case err != nil:
+			case ip.IsValid() && firm:
+				e.reply(at, request, dhcpv4.MessageTypeAck, ip)
+			case ip.IsValid():
+				e.reply(at, request, dhcpv4.MessageTypeOffer, ip)
+			case firm:
+				e.reply(at, request, dhcpv4.MessageTypeNak, ip)
+			default:
+				e.drops[dropPoolEmpty]++
+				e.Log.Warn("the address pool is empty; widen it in the network's file", zap.Stringer("mac", mac))
+			}
+		})
+	}
+}
+
+func (e *Engine) reply(at fleet.End, request *dhcpv4.DHCPv4, kind dhcpv4.MessageType, ip netip.Addr) {
+	r, a := e.registry, &e.registry.Addresses
+	self, mac := net.IP(a.Controller.AsSlice()), packet.MAC(request.ClientHWAddr)
+	reply, err := dhcpv4.NewReplyFromRequest(request, dhcpv4.WithMessageType(kind), dhcpv4.WithOption(dhcpv4.OptServerIdentifier(self)))
+	if err != nil {
+		return
+	}
+	if kind != dhcpv4.MessageTypeNak {
+		reply.ClientIPAddr = request.ClientIPAddr
+		reply.UpdateOption(dhcpv4.OptSubnetMask(net.CIDRMask(a.Subnet.Bits(), 32)))
+		reply.UpdateOption(dhcpv4.OptDNS(self))
+		reply.UpdateOption(dhcpv4.OptDomainName(r.DNS.Domain))
+		if gateway := r.Hosts[r.Gateway]; gateway != nil && gateway != r.HostByMAC(mac) {
+			reply.UpdateOption(dhcpv4.OptRouter(gateway.IPs[slices.IndexFunc(gateway.IPs, netip.Addr.Is4)].AsSlice()))
+		}
+	}
+	if ip.IsValid() {
+		reply.YourIPAddr = ip.AsSlice()
+		reply.UpdateOption(dhcpv4.OptIPAddressLeaseTime(a.Lease))
+	}
+	// The frame is for the one host, even when the IP packet is a broadcast.
+	dst := addrOf(request.ClientIPAddr)
+	if !dst.IsValid() || dst.IsUnspecified() || kind == dhcpv4.MessageTypeNak {
+		dst = netip.AddrFrom4([4]byte{255, 255, 255, 255})
+	}
+	emit(at, packet.Spec{DstMAC: mac, SrcMAC: MAC, Src: a.Controller, Dst: dst, Proto: packet.ProtoUDP,
+		SrcPort: dhcpv4.ServerPort, DstPort: dhcpv4.ClientPort, Payload: reply.ToBytes()}.Frame())
+}

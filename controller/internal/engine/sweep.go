@@ -1,0 +1,141 @@
+package engine
+
+import (
+	"math/rand/v2"
+	"slices"
+
+	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/openflow"
+)
+
+// A switch keeps its rules while it has no controller. The sweep goes through the
+// rules that this controller has no record of, from before a restart or from a
+// replica that has gone. Flows that are still allowed are installed again over
+// their old rules, so they never stop, and what remains is deleted.
+
+const (
+	sweepTicks = 2  // after the last switch joined
+	startTicks = 30 // after a start, for those that have not joined yet
+)
+
+type sweeper struct {
+	due     map[*fleet.Switch]bool
+	at      int
+	running bool
+}
+
+func (e *Engine) sweepSoon(s *fleet.Switch) {
+	if e.sweep.due == nil {
+		e.sweep.due, e.sweep.at = map[*fleet.Switch]bool{}, e.ticks+sweepTicks
+	}
+	e.sweep.due[s] = true
+}
+
+func (e *Engine) joined(s *fleet.Switch) {
+	e.switches[s] = &switchState{owner: uint64(e.Replica)<<replicaShift | uint64(rand.Uint32())<<epochShift, groups: map[openflow.GroupID]bool{}}
+	s.Send(&openflow.FlowMod{Priority: priorityMiss, Instructions: openflow.Instructions{Apply: []flow.Action{flow.Output(flow.PortController)}}})
+	e.findBoxes()
+	for at := range e.ports {
+		if at.Switch == s {
+			e.vacate(at)
+		}
+	}
+	for _, c := range e.connections {
+		for i := range c.ways {
+			w := &c.ways[i]
+			e.install(c, i, slices.DeleteFunc(slices.Clone(w.hops), func(h hop) bool { return h.at.Switch != s }))
+			w.idle = w.idle && c.at[i].Switch != s
+		}
+	}
+	e.sweepSoon(s)
+}
+
+func (e *Engine) reported(s *fleet.Switch) {
+	for _, n := range s.Report.Neighbors {
+		e.vacate(fleet.End{Switch: s, Port: n.Port})
+	}
+	state := e.switches[s]
+	if slices.ContainsFunc(state.replicas, func(r int) bool { return !slices.Contains(s.Report.Replicas, r) }) {
+		e.sweepSoon(s)
+	}
+	state.replicas = s.Report.Replicas
+}
+
+// orphaned reports whether it falls to this controller to deal with a rule.
+func (e *Engine) orphaned(s *fleet.Switch, cookie uint64) bool {
+	if kind := kindOf(cookie); kind != kindFlow && kind != kindTree {
+		return false
+	}
+	owner, live := int(uint8(cookie>>replicaShift)), s.Report.Replicas
+	if owner == int(e.Replica) {
+		return cookie&ownerBits != e.switches[s].owner
+	}
+	return len(live) > 0 && live[0] == int(e.Replica) && !slices.Contains(live, owner)
+}
+
+func (e *Engine) tickSweep() {
+	if e.sweep.due == nil || e.sweep.running || e.ticks < e.sweep.at {
+		return
+	}
+	if e.ticks < startTicks && slices.ContainsFunc(e.registry.Switches, func(name string) bool { return !e.Fleet.Switch(name).Connected() }) {
+		e.sweep.at = e.ticks + sweepTicks
+		return
+	}
+	due := e.sweep.due
+	e.sweep = sweeper{running: true}
+	var deletions []func()
+	reading := 1
+	done := func() {
+		if reading--; reading > 0 {
+			return
+		}
+		e.Fleet.Barrier(func() { // by now the flows that were taken over have their rules
+			for _, send := range deletions {
+				send()
+			}
+			e.sweep.running = false
+		})
+	}
+	for s := range due {
+		reading++
+		seen := map[uint64]bool{}
+		s.Ask(&openflow.Request{Kind: openflow.KindFlows, Filter: openflow.Filter{OutGroup: openflow.AnyGroup}}, func(part *openflow.Reply, ok bool) {
+			for i := 0; ok && i < len(part.Flows); i++ {
+				if rule := &part.Flows[i]; e.orphaned(s, rule.Cookie) {
+					deletions = append(deletions, e.takeOver(s, rule, seen)...)
+				}
+			}
+			if !ok || !part.More {
+				done()
+			}
+		})
+	}
+	done()
+}
+
+// takeOver reopens an old rule's flow if it is allowed, and returns what is then
+// left to delete.
+func (e *Engine) takeOver(s *fleet.Switch, rule *openflow.FlowStats, seen map[uint64]bool) (deletions []func()) {
+	t := tupleOf(&rule.Match.Key)
+	if rule.Cookie&cookieReply != 0 {
+		t = t.reversed()
+	}
+	known, _ := e.find(t)
+	if from, to := e.hosts[t.srcMAC], e.hosts[t.dstMAC]; kindOf(rule.Cookie) == kindFlow && known == nil {
+		e.dormant.add(t, e.now())
+		if v, _, bound := e.decide(&t, from, to); bound && permits(&v) && len(e.connections) < maxConnections {
+			e.open(t, from, to, v, request, nil)
+		}
+	}
+	if owner := rule.Cookie & ownerBits; !seen[owner] {
+		seen[owner] = true
+		deletions = append(deletions, func() {
+			s.Send(&openflow.FlowMod{Command: openflow.FlowDelete, Filter: openflow.Filter{Cookie: owner, CookieMask: ownerBits, OutGroup: openflow.AnyGroup}})
+		})
+	}
+	if id := rule.Instructions.Meter; id != 0 && (known == nil || id != known.ways[request].meter && id != known.ways[reply].meter) {
+		deletions = append(deletions, func() { s.Send(&openflow.MeterMod{Command: openflow.Delete, Meter: openflow.Meter{ID: id}}) })
+	}
+	return deletions
+}

@@ -1,0 +1,197 @@
+package controller
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/controller/api"
+	"github.com/weirswitch/weir/controller/internal/enrol"
+	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/internal/channel"
+	"github.com/weirswitch/weir/internal/identity"
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/metrics"
+	"github.com/weirswitch/weir/internal/rpc"
+	"github.com/weirswitch/weir/internal/textfile"
+)
+
+// How switches get in, stay in and are put out.
+
+func (c *Controller) startOffice() error {
+	office, err := enrol.Open(c.store, func() { c.fleet.Do(c.review) })
+	c.fleet.Do(func() { c.office = office })
+	if err != nil {
+		return err
+	}
+	c.fleet.Do(c.review)
+	c.refused = map[string]uint64{"foreign": 0, "expired": 0, "revoked": 0, "other": 0}
+	c.collectors = append(c.collectors, c.collectSwitches)
+	c.every(250*time.Millisecond, c.renew)
+	show(c, api.ShowTopology, c.topology)
+	rpc.Handle(&c.admin, api.Enroll, c.enroll)
+	rpc.Handle(&c.admin, api.Revoke, func(name string) (rpc.None, error) { return rpc.None{}, c.office.Revoke(name) })
+	return nil
+}
+
+func (c *Controller) enroll(e api.Enrolment) (string, error) {
+	n := c.network.Load()
+	if !slices.Contains(n.Switches, e.Name) {
+		return "", fmt.Errorf("%s has no switch %q%s\n  add it under switches, and run: weir reload", c.options.File, e.Name, textfile.Suggest(e.Name, slices.Values(n.Switches)))
+	}
+	file, err := c.office.Enroll(e.Name, cmp.Or(e.Lifetime, n.CertificateLifetime))
+	return string(file), err
+}
+
+func (c *Controller) admissible(p identity.Peer) error {
+	if !c.network.Load().HasSwitch(p.Name) {
+		return errors.New("the switch is no longer in the network's file")
+	}
+	return c.office.Admit(p)
+}
+
+func (c *Controller) welcome() letter.Letter {
+	return letter.Welcomes.Of(letter.Welcome{Revoked: c.revoked})
+}
+
+// review puts out the switches that no longer belong, and tells the others.
+func (c *Controller) review() {
+	if c.office == nil {
+		return
+	}
+	revoked := c.office.Revoked()
+	changed := !slices.Equal(revoked, c.revoked)
+	c.revoked = revoked
+	for s := range c.fleet.Lines() {
+		if err := c.admissible(s.Peer); err != nil {
+			s.Drop(err.Error())
+		} else if changed {
+			s.Send(c.welcome())
+		}
+	}
+}
+
+func (c *Controller) startChannel() error {
+	config, err := c.office.ServerTLS(func(p identity.Peer, err error) error {
+		if err == nil {
+			err = c.admissible(p)
+		}
+		if err != nil {
+			c.fleet.Do(func() { c.refused[identity.Reason(err)]++ })
+			c.log.Warn("refused a switch", zap.String("switch", p.Name), zap.Error(err))
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	socket, err := net.ListenPacket("udp", c.options.Listen)
+	if err != nil {
+		return fmt.Errorf("--listen: %w", err)
+	}
+	listener, err := channel.Listen(socket, 0, config)
+	if err != nil {
+		return errors.Join(err, socket.Close())
+	}
+	c.closers = append(c.closers, listener.Close)
+	c.running.Go(func() {
+		for {
+			conn, err := listener.Accept(c.ctx)
+			if err != nil {
+				return
+			}
+			c.running.Go(func() { c.serve(conn) })
+		}
+	})
+	return nil
+}
+
+func (c *Controller) serve(conn *channel.Conn) {
+	defer context.AfterFunc(c.ctx, func() { conn.Close("the controller is stopping") })()
+	var once sync.Once
+	line := fleet.Line{Peer: conn.Peer, Main: conn.Main, Misses: conn.Misses, TLS: conn.TLS(), Close: func(reason string) {
+		once.Do(func() { go conn.Close(reason) })
+	}}
+	c.fleet.Serve(line, func(s *fleet.Switch) error {
+		err := c.admissible(s.Peer) // it may have been revoked since the handshake
+		if err == nil {
+			s.Send(c.welcome())
+		}
+		return err
+	})
+}
+
+// renew replaces the certificates that are past half their life.
+func (c *Controller) renew() {
+	var due []identity.Peer
+	c.fleet.Do(func() {
+		for s := range c.fleet.Connected() {
+			if time.Until(s.Peer.Expires) < s.Peer.Expires.Sub(s.Peer.Issued)/2 {
+				due = append(due, s.Peer)
+			}
+		}
+	})
+	for _, p := range due {
+		now := time.Now()
+		certificate, err := c.office.Renew(p, c.network.Load().CertificateLifetime)
+		if err != nil {
+			c.log.Warn("cannot renew a certificate", zap.String("switch", p.Name), zap.Error(err))
+			continue
+		}
+		c.fleet.Do(func() {
+			if s := c.fleet.Switch(p.Name); s.Peer.ID == p.ID {
+				s.Peer.Issued, s.Peer.Expires = now, certificate.NotAfter
+				s.Send(letter.Renewals.Of(certificate.Raw))
+			}
+		})
+	}
+}
+
+func endOf(e fleet.End) api.End {
+	return api.End{Switch: e.Switch.Name, Port: e.Port, Name: e.Switch.Ports[e.Port].Name}
+}
+
+func (c *Controller) topology() api.Topology {
+	t := api.Topology{Switches: []api.Switch{}, Links: []api.Link{}}
+	for _, name := range c.network.Load().Switches {
+		s := c.fleet.Switch(name)
+		member, enrolled := c.office.Member(name)
+		row := api.Switch{Name: name, ID: member.ID, Enrolled: enrolled, Expires: member.Expires, Connected: s.Connected(), Depth: s.Report.Depth}
+		if s.Report.Parent != nil {
+			row.Parent = s.Report.Parent.Name
+		}
+		t.Switches = append(t.Switches, row)
+		for _, l := range s.Links {
+			if far := l.B.Switch; name < far.Name {
+				inTree := s.Report.Parent != nil && s.Report.Parent.Port == l.A.Port && s.Report.Parent.ID == far.Peer.ID ||
+					far.Report.Parent != nil && far.Report.Parent.Port == l.B.Port && far.Report.Parent.ID == s.Peer.ID
+				t.Links = append(t.Links, api.Link{A: endOf(l.A), B: endOf(l.B), Tree: inTree})
+			}
+		}
+	}
+	slices.SortFunc(t.Links, func(a, b api.Link) int {
+		return cmp.Or(cmp.Compare(a.A.Switch, b.A.Switch), cmp.Compare(a.A.Port, b.A.Port), cmp.Compare(a.B.Switch, b.B.Switch))
+	})
+	return t
+}
+
+func (c *Controller) collectSwitches(m metrics.Sink) {
+	connected, ends := 0, 0
+	for s := range c.fleet.Connected() {
+		connected, ends = connected+1, ends+len(s.Links)
+	}
+	m.Gauge("controller_switches", "Switches in the network's file.", len(c.network.Load().Switches))
+	m.Gauge("controller_switches_connected", "Switches connected to this controller.", connected)
+	m.Gauge("controller_links", "Links that both ends report.", ends/2)
+	m.Counter("controller_switch_errors_total", "Messages that switches refused.", c.fleet.Errors)
+	for reason, n := range c.refused {
+		m.Counter("controller_refused_total", "Connections refused, by reason.", n, "reason", reason)
+	}
+}
