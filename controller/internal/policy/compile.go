@@ -161,14 +161,14 @@ func (l *loader) compile() {
 			}
 		}
 	}
-	l.constrained = newBitset(len(l.terms))
+	l.constrained = newTermSet(len(l.terms))
 	for i := l.requests - 1; i >= 0; i-- {
 		t := &l.terms[i]
 		if t.layerEnd = i + 1; i+1 < l.requests && l.terms[i+1].rule.rank == t.rule.rank {
 			t.layerEnd = l.terms[i+1].layerEnd
 		}
 		if t.rule.constrains() {
-			l.constrained.set(i)
+			l.constrained.add(i, len(l.terms))
 		}
 	}
 	for _, r := range rules {

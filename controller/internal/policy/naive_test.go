@@ -259,12 +259,12 @@ func large(t testing.TB) (*policy.Policy, []policy.Flow) {
 
 func TestPortsThatShareARowStayApart(t *testing.T) {
 	var text strings.Builder
-	for port := 0; port < 6000; port += 2 {
+	for port := 0; port < 10_000; port += 2 {
 		fmt.Fprintf(&text, "allow() <= tpdst(udp/%d)\n", port)
 	}
 	p := load(t, text.String())
 	party := p.Party(policy.Identity{Host: "desk"})
-	for port := range uint16(6000) {
+	for port := range uint16(10_000) {
 		if v := p.Decide(policy.Flow{Src: party, Dst: party, Type: packet.TypeIPv6, Proto: packet.ProtoUDP, DstPort: port}); (v.Action == policy.Allow) != (port%2 == 0) {
 			t.Fatalf("port %d gets %v", port, v)
 		}

@@ -26,7 +26,7 @@ type Identity struct {
 // denies it everything.
 type Party struct {
 	policy *Policy
-	users  [][2]bitset // for each user, the terms that accept it as source and as destination
+	users  [][2]termSet // for each user, the terms that accept it as source and as destination
 }
 
 type partyCache struct {
@@ -95,11 +95,11 @@ func (p *Policy) Party(id Identity) *Party {
 		party.users = append(party.users, p.accepting(view))
 	}
 	// A fixed order, so that ties between users do not depend on who came first.
-	order := func(a, b [2]bitset) int {
+	order := func(a, b [2]termSet) int {
 		return cmp.Or(slices.Compare(a[src], b[src]), slices.Compare(a[dst], b[dst]))
 	}
 	slices.SortFunc(party.users, order)
-	party.users = slices.CompactFunc(party.users, func(a, b [2]bitset) bool { return order(a, b) == 0 })
+	party.users = slices.CompactFunc(party.users, func(a, b [2]termSet) bool { return order(a, b) == 0 })
 	var rows []byte
 	for _, u := range party.users {
 		for _, word := range slices.Concat(u[src], u[dst]) {
@@ -123,16 +123,16 @@ func (p *Policy) Party(id Identity) *Party {
 	return party
 }
 
-func (p *Policy) accepting(view [domains][]int32) (rows [2]bitset) {
+func (p *Policy) accepting(view [domains][]int32) (rows [2]termSet) {
 	held := newBitset(len(p.atoms))
 	for _, id := range slices.Concat(view[:]...) {
 		held.set(int(id))
 	}
 	for side := range rows {
-		rows[side] = newBitset(len(p.terms))
+		rows[side] = newTermSet(len(p.terms))
 		for i := range p.terms {
 			if allHold(p.terms[i].asks[side], held) {
-				rows[side].set(i)
+				rows[side].add(i, len(p.terms))
 			}
 		}
 	}

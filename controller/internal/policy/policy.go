@@ -143,9 +143,9 @@ type Policy struct {
 	expects  int
 	atoms    map[atom]int32
 
-	terms       []term // those for requests, then those for replies
-	requests    int    // how many are for requests
-	constrained bitset // the terms with a rate or a queue
+	terms       []term  // those for requests, then those for replies
+	requests    int     // how many are for requests
+	constrained termSet // the terms with a rate or a queue
 	ports       [2]portIndex
 	blocks      spans
 	parties     partyCache
@@ -192,7 +192,7 @@ func (p *Policy) decide(from, to *Party, keys [2]key) (best Verdict) {
 	s := p.search(keys)
 	for i := range from.users {
 		for j := range to.users {
-			s.parties = [2]bitset{from.users[i][src], to.users[j][dst]}
+			s.parties = [2]termSet{from.users[i][src], to.users[j][dst]}
 			if v := s.verdict(); i+j == 0 || v.looser(&best) {
 				best = v
 			}
@@ -205,26 +205,34 @@ func (p *Policy) decide(from, to *Party, keys [2]key) (best Verdict) {
 type search struct {
 	*Policy
 	keys          [2]key
-	rows, parties [2]bitset
+	rows, parties [2]termSet
 }
 
 func (p *Policy) search(keys [2]key) search {
-	return search{Policy: p, keys: keys, rows: [2]bitset{p.ports[src].row(keys[src]), p.ports[dst].row(keys[dst])}}
+	return search{Policy: p, keys: keys, rows: [2]termSet{p.ports[src].row(keys[src]), p.ports[dst].row(keys[dst])}}
 }
 
 // next is the first matching term in [from, to) that is also in among, or -1.
-func (s *search) next(from, to int, among bitset) int {
-	a := s.parties[src][:(to+63)/64]
-	b, c := s.parties[dst][:len(a)], s.rows[dst][:len(a)]
-	for w := int(uint(from) / 64); w < len(a); w++ {
-		m := a[w] & b[w] & c[w]
-		if m == 0 {
-			continue
-		}
-		for m &= among[w] & s.rows[src][w]; m != 0; m &= m - 1 {
-			i := w*64 + bits.TrailingZeros64(m)
-			if t := &s.terms[i]; i >= from && i < to && t.ports[dst].has(s.keys[dst]) && t.ports[src].has(s.keys[src]) {
-				return i
+func (s *search) next(from, to int, among termSet) int {
+	if from >= to {
+		return -1
+	}
+	a, b, c := s.parties[src], s.parties[dst], s.rows[dst]
+	skip := summaryWords(len(s.terms))
+	for top := from >> 12; top<<12 < to; top++ {
+		for words := a[top] & b[top] & c[top] & among[top]; words != 0; words &= words - 1 {
+			word := top<<6 + bits.TrailingZeros64(words)
+			if word < from>>6 {
+				continue
+			} else if word<<6 >= to {
+				return -1
+			}
+			w := skip + word
+			for m := a[w] & c[w] & b[w] & among[w] & s.rows[src][w]; m != 0; m &= m - 1 {
+				i := word<<6 + bits.TrailingZeros64(m)
+				if t := &s.terms[i]; i >= from && i < to && t.ports[dst].has(s.keys[dst]) && t.ports[src].has(s.keys[src]) {
+					return i
+				}
 			}
 		}
 	}
@@ -262,3 +270,16 @@ type bitset []uint64
 func newBitset(n int) bitset    { return make(bitset, (n+63)/64) }
 func (b bitset) set(i int)      { b[i/64] |= 1 << (i % 64) }
 func (b bitset) has(i int) bool { return b[i/64]>>(i%64)&1 != 0 }
+
+// termSet has a bit for each term, after a summary with a bit for each word of
+// those that is not zero. Most are zero, so a search reads little but summaries.
+type termSet []uint64
+
+func summaryWords(terms int) int { return (terms + 1<<12 - 1) >> 12 }
+
+func newTermSet(terms int) termSet { return make(termSet, summaryWords(terms)+(terms+63)/64) }
+
+func (s termSet) add(i, terms int) {
+	bitset(s).set(i / 64)
+	bitset(s[summaryWords(terms):]).set(i)
+}

@@ -119,7 +119,7 @@ func (p *Policy) runs(from, to *Party, pieces spans) (runs spans) {
 func (p *Policy) matching(from, to *Party, at span, first, end int, except *Rule) []Line {
 	s := p.search(at.probe())
 	for side, party := range []*Party{from, to} {
-		s.parties[side] = newBitset(len(p.terms))
+		s.parties[side] = newTermSet(len(p.terms))
 		for _, u := range party.users {
 			for w, word := range u[side] {
 				s.parties[side][w] |= word

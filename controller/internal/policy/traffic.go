@@ -189,7 +189,7 @@ const maxRows = 1024
 type portIndex struct {
 	cuts   []key // wherever a term's answer changes
 	starts []key // of each row
-	rows   []bitset
+	rows   []termSet
 }
 
 func indexPorts(terms []term, side int) (x portIndex) {
@@ -202,12 +202,12 @@ func indexPorts(terms []term, side int) (x portIndex) {
 	delete(cuts, endOfKeys)
 	x.cuts = slices.Sorted(maps.Keys(cuts))
 	for chunk := range slices.Chunk(x.cuts, len(x.cuts)/maxRows+1) {
-		x.starts, x.rows = append(x.starts, chunk[0]), append(x.rows, newBitset(len(terms)))
+		x.starts, x.rows = append(x.starts, chunk[0]), append(x.rows, newTermSet(len(terms)))
 	}
 	for i, t := range terms {
 		for _, s := range t.ports[side] {
 			for row := x.find(s.low); row < len(x.rows) && x.starts[row] < s.end; row++ {
-				x.rows[row].set(i)
+				x.rows[row].add(i, len(terms))
 			}
 		}
 	}
@@ -222,7 +222,7 @@ func (x *portIndex) find(k key) (row int) {
 	return row
 }
 
-func (x *portIndex) row(k key) bitset { return x.rows[x.find(k)] }
+func (x *portIndex) row(k key) termSet { return x.rows[x.find(k)] }
 
 // Region is traffic that has one verdict for any pair of parties. Each range is
 // inclusive. Either Types is one version of IP, or the region is all in Types that
