@@ -9,6 +9,7 @@ package testbed
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -31,20 +32,22 @@ type File struct {
 }
 
 type layout struct {
-	Version  int                   `yaml:"version"`
-	Switches map[string]switchSpec `yaml:"switches"`
-	Bridges  map[string]bridgeSpec `yaml:"bridges"`
-	Hosts    map[string]hostSpec   `yaml:"hosts"`
-	Links    []linkSpec            `yaml:"links"`
-	Expect   []step                `yaml:"expect"`
-	Steps    []step                `yaml:"steps"`
+	Version    int                   `yaml:"version"`
+	Controller *controllerSpec       `yaml:"controller"`
+	Switches   map[string]switchSpec `yaml:"switches"`
+	Bridges    map[string]bridgeSpec `yaml:"bridges"`
+	Hosts      map[string]hostSpec   `yaml:"hosts"`
+	Links      []linkSpec            `yaml:"links"`
+	Expect     []step                `yaml:"expect"`
+	Steps      []step                `yaml:"steps"`
 }
 
 type switchSpec struct {
-	At      yamlfile.At
-	Flags   []string `yaml:"flags"`
-	Config  string   `yaml:"config"`
-	Stopped bool     `yaml:"stopped"`
+	At         yamlfile.At
+	Flags      []string `yaml:"flags"`
+	Config     string   `yaml:"config"`
+	Stopped    bool     `yaml:"stopped"`
+	Standalone bool     `yaml:"standalone"`
 }
 
 type bridgeSpec struct {
@@ -56,6 +59,7 @@ type hostSpec struct {
 	At        yamlfile.At
 	MAC       packet.MAC     `yaml:"mac"`
 	Addresses []netip.Prefix `yaml:"addresses"`
+	DHCP      dhcpMode       `yaml:"dhcp"`
 	Routes    []route        `yaml:"routes"`
 	MTU       uint16         `yaml:"mtu"`
 	GRO       bool           `yaml:"gro"`
@@ -122,7 +126,7 @@ func Parse(name, text string) (*File, error) {
 	if f.Version != fileVersion {
 		return nil, fmt.Errorf("%s: this weir reads lab files that say \"version: %d\"", name, fileVersion)
 	}
-	if err := cmp.Or(f.checkNodes(), f.checkLinks()); err != nil {
+	if err := cmp.Or(f.checkNodes(), f.checkLinks(), f.checkController()); err != nil {
 		return nil, err
 	}
 	for _, s := range slices.Concat(f.Expect, f.Steps) {
@@ -139,8 +143,8 @@ func Parse(name, text string) (*File, error) {
 		}
 	}
 	for _, s := range f.Expect {
-		if s.probe == nil {
-			return nil, s.At.Errorf("expect takes only lines with \"reaches\" or \"cannot reach\"; move this one to steps")
+		if s.probe == nil && s.verb != "topology" {
+			return nil, s.At.Errorf("expect takes only lines with \"reaches\" or \"cannot reach\", and \"topology matches\"; move this one to steps")
 		}
 	}
 	return f, nil
@@ -148,7 +152,11 @@ func Parse(name, text string) (*File, error) {
 
 // names lists the nodes in a fixed order, hosts first.
 func (f *File) names() []string {
-	return slices.Concat(slices.Sorted(maps.Keys(f.Hosts)), slices.Sorted(maps.Keys(f.Switches)), slices.Sorted(maps.Keys(f.Bridges)))
+	names := slices.Concat(slices.Sorted(maps.Keys(f.Hosts)), slices.Sorted(maps.Keys(f.Switches)), slices.Sorted(maps.Keys(f.Bridges)))
+	if f.Controller != nil {
+		names = append(names, controllerName)
+	}
+	return names
 }
 
 func (f *File) known(name string) error {
@@ -171,7 +179,7 @@ func (f *File) checkNodes() error {
 		switch mac := f.Hosts[name].MAC; {
 		case !nodeName.MatchString(name):
 			return at.Errorf("%q cannot name a node: use a letter, then up to 11 letters, digits, - or _", name)
-		case slices.Contains(reservedNames, name):
+		case slices.Contains(reservedNames, name), name == uplinkDevice && f.Controller != nil:
 			return at.Errorf("%q cannot name a node, because it cannot name an interface that leads to it", name)
 		case seen[name]:
 			return at.Errorf("two nodes are called %q", name)
@@ -191,6 +199,9 @@ func (f *File) checkLinks() error {
 		}
 		if err := cmp.Or(f.known(l.Ends[0]), f.known(l.Ends[1])); err != nil {
 			return l.At.Errorf("%w", err)
+		}
+		if slices.ContainsFunc(l.Ends, f.isController) {
+			return l.At.Errorf("the controller takes no links; list the switch under its uplinks")
 		}
 		linked[l.Ends[0]], linked[l.Ends[1]] = true, true
 	}
@@ -214,7 +225,14 @@ func (f *File) checkStep(s step) error {
 			return fmt.Errorf("%s is not a host, and probes run between hosts", name)
 		}
 	}
-	if s.verb == "link" && !slices.ContainsFunc(f.Links, func(l linkSpec) bool { return l.joins(s.node, s.peer) }) {
+	if s.verb == "topology" && f.Controller == nil {
+		return errors.New("only a lab with a controller has a topology to compare")
+	}
+	if _, isSwitch := f.Switches[s.node]; s.verb == "reload" && !isSwitch && !f.isController(s.node) {
+		return fmt.Errorf("%s is not a switch or the controller, so it has nothing to reload", s.node)
+	}
+	uplink := f.isUplink(s.node) && f.isController(s.peer) || f.isUplink(s.peer) && f.isController(s.node)
+	if s.verb == "link" && !uplink && !slices.ContainsFunc(f.Links, func(l linkSpec) bool { return l.joins(s.node, s.peer) }) {
 		return fmt.Errorf("no link joins %s and %s", s.node, s.peer)
 	}
 	return nil

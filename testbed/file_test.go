@@ -27,6 +27,11 @@ func TestMistakesNameThePlaceAndCause(t *testing.T) {
 		twoHosts + "expect: [kill a]":                              "move this one to steps",
 		twoHosts + "steps: [link a b down]":                        "no link joins a and b",
 		twoHosts + "steps: [a pings b]":                            `cannot read "a pings b"`,
+		twoHosts + "expect: [topology matches]":                    "only a lab with a controller",
+		twoHosts + "steps: [reload a]":                             "nothing to reload",
+		twoHosts + "controller: {uplinks: [a]}":                    `uplink "a" is not a switch`,
+		twoHosts + "controller: {}":                                "the controller needs 1 to",
+		"version: 1\nhosts: {a: {dhcp: maybe}}":                    "dhcp is true, false or optional",
 		twoHosts + "steps: [~]":                                    "an empty line",
 	} {
 		if _, err := Parse("f", text); err == nil || !strings.Contains(err.Error(), want) {

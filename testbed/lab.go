@@ -13,9 +13,10 @@ import (
 
 // Options are the choices that a lab file does not make.
 type Options struct {
-	Weir     string        // the weir binary
-	Name     string        // by which a Remote finds the lab; a private lab has none
-	Patience time.Duration // for anything that should happen; DefaultPatience if 0
+	Weir        string        // the weir binary
+	Name        string        // by which a Remote finds the lab; a private lab has none
+	Patience    time.Duration // for anything that should happen; DefaultPatience if 0
+	Enforcement string        // for the controller's --enforcement, unless empty
 }
 
 // DefaultPatience is long enough for a very busy machine.
@@ -31,12 +32,20 @@ type Lab struct {
 	links   []*link
 	cabling sync.Mutex // held while links change
 	closing sync.Once
+
+	management *Node // the bridge between the controller and its uplinks
+	joined     int
+	joinTime   time.Duration
 }
 
-// Up builds a lab and returns once every switch is ready.
+// Up builds a lab and returns once every switch is ready and, if there is a
+// controller, its topology equals the cabling.
 func Up(ctx context.Context, file *File, options Options) (*Lab, error) {
 	if os.Geteuid() != 0 {
 		return nil, errors.New("a lab needs root to make namespaces; run this with sudo")
+	}
+	if options.Enforcement != "" && file.Controller == nil {
+		return nil, errors.New("this lab has no controller to enforce anything; leave out --enforcement")
 	}
 	options.Patience = cmp.Or(options.Patience, DefaultPatience)
 	var err error
@@ -77,6 +86,11 @@ func (l *Lab) build(ctx context.Context) (err error) {
 			return spec.At.Errorf("%w", err)
 		}
 	}
+	if l.file.Controller != nil {
+		if err := l.addManagement(); err != nil {
+			return fmt.Errorf("making the management network: %w", err)
+		}
+	}
 	for _, k := range l.links {
 		if err := k.awaitCarrier(ctx); err != nil {
 			return k.At.Errorf("%w", err)
@@ -89,18 +103,33 @@ func (l *Lab) build(ctx context.Context) (err error) {
 			}
 		}
 	}
-	// Hosts come last, so that their commands find the network working.
+	return l.start(ctx)
+}
+
+// start runs the nodes. Hosts come last, so that they find the network working.
+func (l *Lab) start(ctx context.Context) error {
 	var switches, hosts []*Node
 	for name, node := range l.nodes {
 		if node.host != nil {
 			hosts = append(hosts, node)
-		} else if !l.file.Switches[name].Stopped {
+		} else if spec, ok := l.file.Switches[name]; ok && !spec.Stopped {
 			switches = append(switches, node)
 		}
 	}
 	start := func(n *Node) error { return n.Start(ctx) }
+	if l.file.Controller != nil {
+		if err := l.startController(ctx); err != nil {
+			return err
+		}
+	}
+	launched := time.Now()
 	if err := together(switches, start); err != nil {
 		return err
+	}
+	if l.file.Controller != nil {
+		if err := l.awaitNetwork(ctx, launched); err != nil {
+			return err
+		}
 	}
 	return together(hosts, start)
 }
@@ -116,7 +145,7 @@ func together(nodes []*Node, work func(*Node) error) error {
 	return cmp.Or(failures...)
 }
 
-// crashed reports a switch that ended by itself with a failure, as after a panic.
+// crashed reports a switch or controller that ended by itself with a failure, as after a panic.
 func (l *Lab) crashed() error { return together(l.Nodes(), (*Node).crashed) }
 
 // Node returns the node with this name, or nil.
@@ -143,6 +172,9 @@ func (l *Lab) Close() {
 			if k.wire != nil {
 				k.wire.close()
 			}
+		}
+		if l.management != nil {
+			l.management.close()
 		}
 		// A new lab may have the name already, if the keeper removed the directory.
 		ours, _ := l.dir.Stat()

@@ -36,6 +36,8 @@ type link struct {
 	ends  [2]end
 	wire  *Node
 	pairs [][2]end
+
+	down, cut bool // guarded by Lab.cabling
 }
 
 // nextDevice names the interface for a new link to peer.
@@ -110,6 +112,9 @@ func (e end) configure() error {
 		failures := []error{n.Enter(e.tune)}
 		if n.bridge != 0 {
 			failures = append(failures, n.netlink.LinkSetMasterByIndex(link, n.bridge))
+		}
+		if e.device == uplinkDevice && n.uplink.IsValid() {
+			failures = append(failures, n.netlink.AddrAdd(link, &netlink.Addr{IPNet: ipNet(n.uplink)}))
 		}
 		if host := e.primary(); host != nil {
 			failures = append(failures, n.netlink.LinkSetHardwareAddr(link, host.MAC[:]))
@@ -201,6 +206,7 @@ func (l *Lab) setLinks(ctx context.Context, a, b, state string) error {
 func (k *link) set(ctx context.Context, first end, state string) (err error) {
 	switch state {
 	case "down":
+		k.down = true
 		if k.wire == nil {
 			return first.change(first.node.netlink.LinkSetDown)
 		}
@@ -209,6 +215,7 @@ func (k *link) set(ctx context.Context, first end, state string) (err error) {
 		if k.wire == nil {
 			return errors.New("this link cannot fail silently; give it \"cuttable: true\" in the lab file")
 		}
+		k.cut = state == "cut"
 		master := map[string]int{"cut": 0, "mend": k.wire.bridge}[state]
 		return k.pairs[0][1].change(func(link netlink.Link) error { return k.wire.netlink.LinkSetMasterByIndex(link, master) })
 	case "replace":
@@ -217,12 +224,16 @@ func (k *link) set(ctx context.Context, first end, state string) (err error) {
 				return err
 			}
 		}
-		err = k.plug()
+		k.cut, err = false, k.plug()
 	case "up":
 		err = k.eachEnd(end.raise)
 	}
 	if err != nil {
 		return err
 	}
-	return k.awaitCarrier(ctx)
+	k.down, err = false, k.awaitCarrier(ctx)
+	for _, e := range k.ends {
+		e.node.replugged()
+	}
+	return err
 }

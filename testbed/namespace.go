@@ -98,11 +98,12 @@ func (ns namespaces) derive(prepare func() error) (made namespaces, err error) {
 	return made, nil
 }
 
+const resolvConf = "/etc/resolv.conf"
+
 // privateEtc gives the calling thread's mount namespace an empty resolv.conf.
 // An overlay lets a DHCP client replace the file by renaming; without one it
 // can only be rewritten.
 func privateEtc(scratch string) error {
-	const resolvConf = "/etc/resolv.conf"
 	upper, work := filepath.Join(scratch, "upper"), filepath.Join(scratch, "work")
 	if err := os.Mkdir(scratch, 0o700); err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"os"
 	"sync"
+	"sync/atomic"
 
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
@@ -17,7 +18,7 @@ import (
 // bridgeDevice is the bridge inside a bridge node or a wire.
 const bridgeDevice = "br0"
 
-// Node is a host, a switch or a bridge.
+// Node is a host, a switch, a bridge or the controller.
 type Node struct {
 	Place
 	lab     *Lab
@@ -26,7 +27,10 @@ type Node struct {
 	gro     bool
 	bridge  int // the index of bridgeDevice, if it has one
 	netlink *netlink.Handle
-	devices []string // in the order of the links
+	devices []string     // in the order of the links
+	uplink  netip.Prefix // its address on the management network, if any
+	dhcp    atomic.Pointer[dhcpClient]
+	leased  *netlink.Addr // belongs to the running DHCP client
 
 	mu        sync.Mutex
 	processes []*process

@@ -246,8 +246,8 @@ func transfer(conn *net.TCPConn, size int64) error {
 func (p *probe) cannotReach(ctx context.Context, from, to *Node) error {
 	var source, target netip.Addr
 	err := from.lab.retry(ctx, func(context.Context) (err error) {
-		if source, err = from.Address(p.v6); err == nil {
-			target, err = to.Address(p.v6)
+		if source, err = from.probeAddress(p.v6); err == nil {
+			target, err = to.probeAddress(p.v6)
 		}
 		return err
 	})

@@ -71,7 +71,7 @@ func (n *Node) Output(ctx context.Context, name string, args ...string) (string,
 	return stdout.String(), err
 }
 
-// process is a switch, or one of a host's run commands.
+// process is a switch, the controller, or one of a host's run commands.
 type process struct {
 	pid   int
 	ended chan struct{}
@@ -102,14 +102,14 @@ func (n *Node) commands() (commands [][]string, err error) {
 			commands = append(commands, []string{"sh", "-c", line})
 		}
 	}
+	if n.lab.file.isController(n.name) {
+		return [][]string{n.lab.controllerCommand()}, nil
+	}
 	spec, isSwitch := n.lab.file.Switches[n.name]
 	if !isSwitch {
 		return commands, nil
 	}
-	args := []string{"weir", "switch"}
-	for _, flag := range spec.Flags {
-		args = append(args, strings.Fields(flag)...)
-	}
+	args := slices.Concat([]string{"weir", "switch"}, n.lab.joinFlags(n.name), split(spec.Flags))
 	if spec.Config != "" {
 		// Written once, so that changes outlast a restart.
 		path := filepath.Join(n.stateDir, "switch.yaml")
@@ -121,10 +121,26 @@ func (n *Node) commands() (commands [][]string, err error) {
 	return [][]string{append(args, n.devices...)}, err
 }
 
-// Start runs a host's commands, or a switch, whose readiness it waits for.
+func split(flags []string) []string { return strings.Fields(strings.Join(flags, " ")) }
+
+// title names a switch or the controller in an error.
+func (n *Node) title() string {
+	if n.lab.file.isController(n.name) {
+		return "the controller"
+	}
+	return "switch " + n.name
+}
+
+// Start runs a host's DHCP client and then its commands, or a switch or the
+// controller, whose readiness it waits for.
 func (n *Node) Start(ctx context.Context) error {
+	if n.host != nil && n.host.DHCP != dhcpOff {
+		if err := n.startDHCP(ctx); err != nil {
+			return err
+		}
+	}
 	started, err := n.spawn()
-	if _, isSwitch := n.lab.file.Switches[n.name]; err != nil || !isSwitch {
+	if err != nil || n.host != nil || len(started) == 0 {
 		return err
 	}
 	p := started[0]
@@ -142,7 +158,7 @@ func (n *Node) Start(ctx context.Context) error {
 		err = cmp.Or(p.err, errors.New("it ended"))
 	}
 	if err != nil {
-		return fmt.Errorf("switch %s did not start: %w\n%s", n.name, err, lastLines(n.Log()))
+		return fmt.Errorf("%s did not start: %w\n%s", n.title(), err, lastLines(n.Log()))
 	}
 	return nil
 }
@@ -204,8 +220,22 @@ func (n *Node) Signal(signal syscall.Signal) {
 	}
 }
 
+// reload waits for the controller's verdict on its files. A switch only gets the signal.
+func (n *Node) reload(ctx context.Context) (err error) {
+	switch {
+	case n.PID() == 0:
+		err = fmt.Errorf("%s is not running", n.title())
+	case n.lab.file.isController(n.name):
+		_, err = n.Output(ctx, "weir", "reload")
+	default:
+		n.Signal(unix.SIGHUP)
+	}
+	return err
+}
+
 // Kill sends SIGKILL and waits. The node's interfaces and built-in services stay.
 func (n *Node) Kill() {
+	n.stopDHCP()
 	n.Signal(unix.SIGKILL)
 	for _, p := range n.started() {
 		<-p.ended
@@ -214,6 +244,7 @@ func (n *Node) Kill() {
 
 // Stop sends SIGTERM and waits. It fails unless a switch exits with status 0.
 func (n *Node) Stop() error {
+	n.stopDHCP()
 	n.Signal(unix.SIGTERM)
 	for _, p := range n.started() {
 		select {
@@ -235,7 +266,7 @@ func (n *Node) crashed() error {
 			continue
 		}
 		if exit, ok := errors.AsType[*exec.ExitError](p.err); ok && exit.Exited() {
-			return fmt.Errorf("switch %s ended: %w\n%s", n.name, p.err, lastLines(n.Log()))
+			return fmt.Errorf("%s ended: %w\n%s", n.title(), p.err, lastLines(n.Log()))
 		}
 	}
 	return nil

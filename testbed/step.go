@@ -29,7 +29,7 @@ var (
 	probeLine = regexp.MustCompile(`^(\S+) (reaches|cannot reach) (\S+) ?(.*)$`)
 	runLine   = regexp.MustCompile(`(?s)^(\S+)\s+runs\s+(.+?)(?:\s+=>\s+(.+))?$`)
 	linkLine  = regexp.MustCompile(`^link (\S+) (\S+) (up|down|cut|mend|replace)$`)
-	nodeLine  = regexp.MustCompile(`^(start|stop|kill|restart) (\S+)$`)
+	nodeLine  = regexp.MustCompile(`^(start|stop|kill|restart|reload) (\S+)$`)
 )
 
 func (s *step) UnmarshalText(text []byte) (err error) {
@@ -44,12 +44,15 @@ func (s *step) UnmarshalText(text []byte) (err error) {
 		s.verb, s.node, s.peer, s.arg = "link", m[1], m[2], m[3]
 	} else if m := nodeLine.FindStringSubmatch(line); m != nil {
 		s.verb, s.node = m[1], m[2]
+	} else if line == "topology matches" {
+		s.verb = "topology"
 	} else if span, ok := strings.CutPrefix(line, "wait "); ok {
 		s.verb = "wait"
 		s.pause, err = yamlfile.ParseDuration(span)
 	} else {
 		err = fmt.Errorf(`cannot read %q; the forms are "A reaches B PROBE", "A cannot reach B PROBE", `+
-			`"link A B up|down|cut|mend|replace", "start|stop|kill|restart NODE", "NODE runs COMMAND [=> TEXT]" and "wait 1s"`, s.text)
+			`"link A B up|down|cut|mend|replace", "start|stop|kill|restart|reload NODE", `+
+			`"NODE runs COMMAND [=> TEXT]", "topology matches" and "wait 1s"`, s.text)
 	}
 	return err
 }
@@ -137,6 +140,10 @@ func (l *Lab) perform(ctx context.Context, s step) error {
 	case "restart":
 		node.Kill()
 		return node.Start(ctx)
+	case "reload":
+		return node.reload(ctx)
+	case "topology":
+		return l.retry(ctx, l.topologyMatches)
 	case "wait":
 		return sleep(ctx, s.pause)
 	}

@@ -27,8 +27,9 @@ func init() { commands = append(commands, labCommand) }
 
 // labFlags are shared by the lab commands.
 type labFlags struct {
-	name     string
-	patience time.Duration
+	name        string
+	patience    time.Duration
+	enforcement string
 }
 
 func labCommand() *cobra.Command {
@@ -61,6 +62,7 @@ func labCommand() *cobra.Command {
 	}
 	for _, command := range []*cobra.Command{up, serve, test} {
 		command.Flags().DurationVar(&f.patience, "patience", testbed.DefaultPatience, "how long to wait for anything that should happen")
+		command.Flags().StringVar(&f.enforcement, "enforcement", "", "how the lab's controller enforces its policy, as for weir controller")
 	}
 	return lab
 }
@@ -70,7 +72,7 @@ func (f *labFlags) start(ctx context.Context, file *testbed.File, name string) (
 	if err != nil {
 		return nil, err
 	}
-	return testbed.Up(ctx, file, testbed.Options{Weir: weir, Name: name, Patience: f.patience})
+	return testbed.Up(ctx, file, testbed.Options{Weir: weir, Name: name, Patience: f.patience, Enforcement: f.enforcement})
 }
 
 // labReady is what `weir lab serve` prints when all went well.
@@ -82,7 +84,7 @@ func (f *labFlags) up(c *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	owner := exec.Command(weir, "lab", "serve", "--name", f.name, "--patience", f.patience.String(), "--", args[0])
+	owner := exec.Command(weir, "lab", "serve", "--name", f.name, "--patience", f.patience.String(), "--enforcement", f.enforcement, "--", args[0])
 	owner.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	pipe, err := owner.StdoutPipe()
 	if err != nil {
@@ -178,6 +180,9 @@ func (f *labFlags) test(c *cobra.Command, args []string) error {
 	}
 	defer lab.Close()
 	out, passed, failed := c.OutOrStdout(), 0, 0
+	if switches, took := lab.Authenticated(); switches > 0 {
+		fmt.Fprintf(out, "%d switches authenticated %v after their launch\n", switches, took.Round(time.Millisecond))
+	}
 	lab.Test(c.Context(), func(r testbed.Result) {
 		if r.Err == nil {
 			passed++
