@@ -26,7 +26,8 @@ type Identity struct {
 // denies it everything.
 type Party struct {
 	policy *Policy
-	users  [][2]termSet // for each user, the terms that accept it as source and as destination
+	users  [][2]termSet  // for each user, the terms that accept it as source and as destination
+	first  [1][2]termSet // holds users if there is one, which saves a cache miss
 }
 
 type partyCache struct {
@@ -91,6 +92,7 @@ func (p *Policy) Party(id Identity) *Party {
 	}
 
 	party = &Party{policy: p}
+	party.users = party.first[:0]
 	for _, view := range views {
 		party.users = append(party.users, p.accepting(view))
 	}

@@ -228,7 +228,11 @@ func (s *search) next(from, to int, among termSet) int {
 				return -1
 			}
 			w := skip + word
-			for m := a[w] & c[w] & b[w] & among[w] & s.rows[src][w]; m != 0; m &= m - 1 {
+			m := a[w] & c[w]
+			if m == 0 {
+				continue // the time goes in cache misses, so spare the other rows
+			}
+			for m &= b[w] & among[w] & s.rows[src][w]; m != 0; m &= m - 1 {
 				i := word<<6 + bits.TrailingZeros64(m)
 				if t := &s.terms[i]; i >= from && i < to && t.ports[dst].has(s.keys[dst]) && t.ports[src].has(s.keys[src]) {
 					return i
