@@ -4,7 +4,8 @@ export CGO_ENABLED ?= 0
 
 # What the tests and the BPF build need, as COMMAND-OR-FILE:DEBIAN-PACKAGE.
 TEST_NEEDS := ip:iproute2 ethtool:ethtool ping:iputils-ping lldpd:lldpd dnsmasq:dnsmasq-base ovs-vswitchd:openvswitch-switch \
-	ovs-ofctl:openvswitch-common slapd:slapd osken-manager:python3-os-ken mn:mininet setpriv:util-linux
+	ovs-ofctl:openvswitch-common slapd:slapd osken-manager:python3-os-ken mn:mininet setpriv:util-linux \
+	dhclient:isc-dhcp-client curl:curl dig:bind9-dnsutils chromium:chromium
 BPF_NEEDS := clang-14:clang-14 llvm-strip-14:llvm-14 /usr/include/bpf/bpf_helpers.h:libbpf-dev \
 	/usr/include/linux/bpf.h:linux-libc-dev
 
@@ -20,7 +21,7 @@ GO_TEST := go test -count=1 -json -timeout 9m
 build: ## build bin/weir, a static binary
 	CGO_ENABLED=0 go build -o bin/weir ./cmd/weir
 
-demo: build ## pass traffic through a switch in a small lab (as root)
+demo: build ## run a small office under a policy, in a lab (as root)
 	bin/weir lab demo
 
 # The end-to-end tests run last and alone: their labs want the cores.

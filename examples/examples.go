@@ -2,11 +2,9 @@
 // needs no checkout.
 package examples
 
-import _ "embed" // for the lab file
-// for the lab file
-// for the lab file
+import "embed"
 
-// Learning is learning/lab.yaml.
+// Office has the folder office.
 //
-//go:embed learning/lab.yaml
-var Learning string
+//go:embed office
+var Office embed.FS

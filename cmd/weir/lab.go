@@ -18,9 +18,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/weirswitch/weir/examples"
 	"github.com/weirswitch/weir/testbed"
-	"github.com/weirswitch/weir/testbed/bench"
 )
 
 func init() { commands = append(commands, labCommand) }
@@ -56,7 +54,7 @@ func labCommand() *cobra.Command {
 	})
 	do := add("do STEP", "Run one step, such as \"a reaches b ping\" or \"restart s1\"", cobra.MinimumNArgs(1), f.do)
 	test := add("test FILE", "Run a file's expect lines and steps in a private lab", cobra.ExactArgs(1), f.test)
-	add("demo", "Pass traffic through a switch, and measure it", cobra.NoArgs, f.demo)
+	add("demo", "Run a small office under a policy, and measure it", cobra.NoArgs, f.demo)
 	for _, command := range []*cobra.Command{up, serve, down, execute, link, do} {
 		command.Flags().StringVar(&f.name, "name", "default", "the lab's name, to run several at once")
 	}
@@ -199,58 +197,5 @@ func (f *labFlags) test(c *cobra.Command, args []string) error {
 	if failed > 0 {
 		return exitStatus(1)
 	}
-	return nil
-}
-
-func (f *labFlags) demo(c *cobra.Command, _ []string) error {
-	ctx, out := c.Context(), c.OutOrStdout()
-	if err := f.narrate(ctx, out); err != nil {
-		return err
-	}
-	weir, err := os.Executable()
-	if err != nil {
-		return err
-	}
-	fmt.Fprintln(out, "\nMeasuring the frame rate, with the smallest frames.")
-	rate, err := bench.Quick(ctx, weir)
-	if err != nil {
-		return err
-	}
-	fmt.Fprintf(out, "  %.2f million frames a second\n\nNext: weir lab up examples/learning/lab.yaml\n", rate/1e6)
-	return nil
-}
-
-func (f *labFlags) narrate(ctx context.Context, out io.Writer) error {
-	file, err := testbed.Parse("examples/learning/lab.yaml", examples.Learning)
-	if err != nil {
-		return err
-	}
-	fmt.Fprintln(out, "Building a lab: hosts a, b and c on switch s1, each in a network namespace.")
-	lab, err := f.start(ctx, file, "")
-	if err != nil {
-		return err
-	}
-	defer lab.Close()
-	for _, scene := range []struct{ story, step, show string }{
-		{"a pings b. The switch floods the first frame, and learns where both are.", "a reaches b ping", "hosts"},
-		{"a fetches a page from b over TCP. Flow table entries now forward their frames.", "a reaches b http 80", "flows"},
-	} {
-		fmt.Fprintf(out, "\n%s\n", scene.story)
-		if err := lab.Do(ctx, scene.step); err != nil {
-			return err
-		}
-		table, err := lab.Node("s1").Output(ctx, "weir", "show", scene.show)
-		if err != nil {
-			return err
-		}
-		fmt.Fprintf(out, "  ok: %s\n  $ weir show %s\n  %s\n", scene.step, scene.show, strings.ReplaceAll(strings.TrimSpace(table), "\n", "\n  "))
-	}
-	const megabytes = 200
-	fmt.Fprintf(out, "\na sends b %d MB over TCP, b sends them back, and a compares the hashes.\n", megabytes)
-	start := time.Now()
-	if err := lab.Do(ctx, fmt.Sprintf("a reaches b tcp 5001 size %dMB", megabytes)); err != nil {
-		return err
-	}
-	fmt.Fprintf(out, "  ok: %.2f Gbit/s through the switch, hashing included\n", 2*megabytes*8e-3/time.Since(start).Seconds())
 	return nil
 }
