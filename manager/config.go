@@ -32,6 +32,7 @@ type Config struct {
 	AddressLimit int           `yaml:"address-limit"`
 	OpenFlowConfig
 	JoinConfig
+	STPConfig
 }
 
 // PortConfig is one port's settings. As text it is NAME or NAME=NUMBER.
@@ -59,6 +60,7 @@ func (c *Config) Check() error {
 		oneOf("forwarding", c.Forwarding, "learning", "openflow"),
 		c.checkOpenFlow(),
 		c.checkJoin(),
+		c.checkSTP(),
 		oneOf("backend", c.Backend, "auto", "afxdp", "afxdp-generic", "afpacket"),
 	); err != nil {
 		return err

@@ -140,6 +140,7 @@ func (s *Switch) addPorts(wanted []PortConfig) (added []ports.Status, err error)
 func (s *Switch) startCore() error {
 	s.datapath.Update(func() { s.learning = learning.New(s.datapath.Cache(), learning.Config{}) })
 	s.configureCore()
+	s.startSTP()
 	if s.config.forwarding() == "openflow" {
 		return s.startOpenFlow()
 	}

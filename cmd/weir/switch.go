@@ -83,6 +83,7 @@ func switchFlags(f *pflag.FlagSet, c *manager.Config) {
 	f.IntVar(&c.AddressLimit, "address-limit", learning.DefaultAddressLimit, "most addresses to learn on one port")
 	openFlowFlags(f, &c.OpenFlowConfig)
 	joinFlags(f, &c.JoinConfig)
+	stpFlags(f, &c.STPConfig)
 }
 
 // addNamedPorts puts the command line's ports first, with any settings that the

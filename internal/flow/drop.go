@@ -26,6 +26,7 @@ const (
 	DropMeter
 	DropMissQueue
 	DropTooComplex
+	DropSTP
 	Drops // the number of reasons
 )
 
@@ -51,6 +52,7 @@ var dropNames = [Drops]string{
 	DropMeter:        "meter",
 	DropMissQueue:    "miss_queue",
 	DropTooComplex:   "too_complex",
+	DropSTP:          "stp",
 }
 
 func (d Drop) String() string { return dropNames[d] }

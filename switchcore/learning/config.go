@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/switchcore/rstp"
 )
 
 // Limits and defaults. The ageing time is IEEE 802.1D's; the rest are chosen.
@@ -34,12 +35,16 @@ type Port struct {
 	VLAN         VLAN   `yaml:"vlan"`
 	Trunk        []VLAN `yaml:"trunk"`
 	AddressLimit int    `yaml:"address-limit"`
+	rstp.PortConfig
 }
 
 // Check reports a setting that cannot work.
 func (p *Port) Check() error {
 	if p.VLAN > maxVLAN || slices.ContainsFunc(p.Trunk, func(v VLAN) bool { return v == 0 || v > maxVLAN }) {
 		return fmt.Errorf("VLANs are numbered from 1 to %d", maxVLAN)
+	}
+	if p.Cost > rstp.MaxCost {
+		return fmt.Errorf("cost goes from 1 to %d", rstp.MaxCost)
 	}
 	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/switchcore/rstp"
 )
 
 type address struct {
@@ -32,6 +33,7 @@ type Core struct {
 	stations map[address]*station
 	learned  map[flow.Port]int
 	nextScan time.Duration
+	tree     *tree // nil without the spanning tree
 }
 
 // New makes a learning switch.
@@ -52,9 +54,10 @@ func (c *Core) Configure(config Config) {
 		return was.VLAN != is.VLAN || !slices.Equal(was.Trunk, is.Trunk)
 	})
 	c.cache.Revoke(&c.settings)
+	if c.tree != nil {
+		c.tree.configure()
+	}
 }
-
-var bridgeGroup = packet.MAC{0x01, 0x80, 0xc2}
 
 // Decide learns the frame's source and finds its destination.
 func (c *Core) Decide(q *datapath.Query) {
@@ -62,21 +65,32 @@ func (c *Core) Decide(q *datapath.Query) {
 	q.Use(&c.settings)
 	in, src, dst := q.Key.In(), q.Key.MAC(flow.EthSrc), q.Key.MAC(flow.EthDst)
 	vlan, member := c.classify(q)
+	state := c.state(q, in)
 	switch {
 	case !src.IsStation():
 		q.Drop = flow.DropBadSource
-	// BPDUs pass, so that the bridges around this one can see a loop through it.
-	case dst.IsLinkLocal() && dst != bridgeGroup:
+	case dst == rstp.Group && c.tree != nil:
+		c.tree.take(q)
+	// Otherwise BPDUs pass, so that the bridges around can see a loop through this one.
+	case dst.IsLinkLocal() && dst != rstp.Group:
 		q.Drop = flow.DropReserved
+	case state == rstp.Discarding:
+		q.Drop = flow.DropSTP
 	case !member:
 		q.Drop = flow.DropVLAN
 	case !c.learn(q, address{vlan, src}):
 		q.Drop, q.Once = flow.DropAddressLimit, true
+	case state == rstp.Learning:
+		q.Drop = flow.DropSTP
 	default:
 		q.Drop = flow.DropSamePort
 		if s := c.stations[address{vlan, dst}]; s != nil {
 			if q.Use(&s.to); q.Tracing() {
 				q.Note("%v was learned on port %v in VLAN %d", dst, s.port, vlan)
+			}
+			if c.state(q, s.port) != rstp.Forwarding {
+				q.Drop = flow.DropSTP
+				return
 			}
 			c.send(q, vlan, in, []flow.Port{s.port})
 			return
@@ -85,7 +99,7 @@ func (c *Core) Decide(q *datapath.Query) {
 		if q.Once = q.Once || !dst.IsGroup(); q.Tracing() {
 			q.Note("%v is not a known station, so VLAN %d is flooded", dst, vlan)
 		}
-		c.send(q, vlan, in, q.Ports())
+		c.send(q, vlan, in, c.flooded(q))
 	}
 }
 
@@ -161,15 +175,28 @@ func (c *Core) send(q *datapath.Query, vlan VLAN, in flow.Port, ports []flow.Por
 	}
 }
 
-// Port forgets the addresses behind a port that went down.
+// Port forgets the addresses behind a port that went down, and tells the
+// spanning tree.
 func (c *Core) Port(n flow.Port, up bool) {
 	if !up {
+		c.forgetPort(n)
+	}
+	if c.tree != nil {
+		c.tree.port(n, up)
+	}
+}
+
+func (c *Core) forgetPort(n flow.Port) {
+	if c.learned[n] > 0 {
 		c.forgetIf(func(s *station) bool { return s.port == n })
 	}
 }
 
-// Tick ages addresses out.
+// Tick ages addresses out, and runs the spanning tree's timers.
 func (c *Core) Tick(now time.Duration) {
+	if c.tree != nil {
+		c.tree.tick(now)
+	}
 	if now >= c.nextScan {
 		c.nextScan = now + min(c.config.Ageing/8, 10*time.Second)
 		c.forgetIf(func(s *station) bool { return now-s.from.Used > c.config.Ageing })
