@@ -163,7 +163,7 @@ func BenchmarkAuthenticate(b *testing.B) {
 	}
 }
 
-func example(b *testing.B, name string) lab {
+func example(b testing.TB, name string) lab {
 	needRoot(b)
 	file, err := testbed.Load("../examples/" + name + "/lab.yaml")
 	must(b, err)

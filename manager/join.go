@@ -9,6 +9,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
 	"github.com/weirswitch/weir/internal/letter"
@@ -147,6 +148,8 @@ func (s *Switch) startMember() error {
 }
 
 func (s *Switch) join() error {
+	// A controller's rules name ports, which only a datagram's first fragment has.
+	s.datapath.Update(func() { s.datapath.Cache().Enable(datapath.Features{Fragments: true}) })
 	uplinks, err := s.config.uplinks()
 	if err != nil {
 		return err

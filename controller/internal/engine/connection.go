@@ -3,7 +3,9 @@ package engine
 import (
 	"cmp"
 	"net/netip"
+	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/weirswitch/weir/controller/api"
@@ -282,7 +284,7 @@ func (e *Engine) removed(s *fleet.Switch, m *openflow.FlowRemoved) {
 // related passes an ICMP error to the sender of the flow that it quotes.
 func (e *Engine) related(from, to *host, m *miss, quoted []byte) {
 	k := flow.KeyOf(quoted, 0)
-	t, at, frame := tupleOf(&k), to.at, m.frame
+	t, at, frame := tupleOf(&k), to.at, slices.Clone(m.frame)
 	if _, dst := m.key.IPs(); dst != t.srcAddr() || e.partyFor(to, dst) == nil || e.partyFor(from, t.dstAddr()) == nil {
 		e.refuse(m, dropForbidden)
 		return
@@ -332,7 +334,7 @@ func (e *Engine) Connections(limit int) []api.Connection {
 			Src: netip.AddrPortFrom(c.srcAddr(), c.srcPort), Dst: netip.AddrPortFrom(c.dstAddr(), c.dstPort), Action: c.verdict.Action.String(),
 		}
 		if c.verdict.Rule != nil {
-			row.Rule = c.verdict.Rule.At.String()
+			row.Rule = strings.TrimPrefix(c.verdict.Rule.At.String(), filepath.Dir(e.registry.Path(e.registry.Policy))+"/")
 		}
 		for _, h := range c.ways[request].hops {
 			if !h.spare {

@@ -58,9 +58,24 @@ func (e *Engine) answer(h *host, asker packet.Station, ip netip.Addr) {
 		owner.MAC, router = fixed.MACs[0], fixed.Name == e.registry.Gateway
 	} else if ip == e.registry.Addresses.Controller || ip == linkLocal {
 		owner.MAC = MAC
+	} else if !asker.IP.IsUnspecified() {
+		e.askMaker(ip)
 	}
 	if owner.MAC != (packet.MAC{}) && owner.MAC != h.MAC && ip.BitLen() == asker.IP.BitLen() {
 		emit(h.at, packet.Advertise(owner, asker, router))
+	}
+}
+
+// askMaker asks for an unbound IPv6 address at the host whose MAC address it is
+// made from (RFC 4291, appendix A), which may have taken it without a duplicate
+// check. The answer binds it, in time for the asker's next try.
+func (e *Engine) askMaker(ip netip.Addr) {
+	b := ip.As16()
+	h := e.hosts[packet.MAC{b[8] ^ 2, b[9], b[10], b[13], b[14], b[15]}]
+	if ip.Is6() && b[11] == 0xff && b[12] == 0xfe && h != nil && h.Present() && e.registry.Inside(ip) && e.probes.Take(e.now(), 1) {
+		frame := packet.Solicit(packet.Station{MAC: MAC, IP: linkLocal}, ip)
+		copy(frame, h.MAC[:])
+		emit(h.at, frame)
 	}
 }
 

@@ -16,7 +16,7 @@ import (
 // miss is a frame from a switch, parsed.
 type miss struct {
 	at     fleet.End
-	frame  []byte
+	frame  []byte // the channel's buffer: whatever keeps it must copy it
 	layout packet.Layout
 	key    flow.Key
 	src    netip.Addr // the IP address that the sender uses or claims, if any

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/openflow"
 )
@@ -17,12 +18,18 @@ import (
 const (
 	sweepTicks = 2  // after the last switch joined
 	startTicks = 30 // after a start, for those that have not joined yet
+	// For this long after a start, an allowed flow whose path is not known yet
+	// keeps its old rules, and the sweep comes back to it.
+	graceTicks = 300
 )
 
 type sweeper struct {
 	due     map[*fleet.Switch]bool
 	at      int
 	running bool
+	// Of the sweep that is running:
+	stranded bool     // an allowed flow had no path
+	denied   []func() // delete just the rules that must not wait for it
 }
 
 func (e *Engine) sweepSoon(s *fleet.Switch) {
@@ -91,10 +98,16 @@ func (e *Engine) tickSweep() {
 			return
 		}
 		e.Fleet.Barrier(func() { // by now the flows that were taken over have their rules
+			if e.sweep.stranded {
+				deletions = e.sweep.denied
+				for s := range due {
+					e.sweepSoon(s)
+				}
+			}
 			for _, send := range deletions {
 				send()
 			}
-			e.sweep.running = false
+			e.sweep.running, e.sweep.denied = false, nil
 		})
 	}
 	for s := range due {
@@ -122,11 +135,21 @@ func (e *Engine) takeOver(s *fleet.Switch, rule *openflow.FlowStats, seen map[ui
 		t = t.reversed()
 	}
 	known, _ := e.find(t)
+	spared := false
 	if from, to := e.hosts[t.srcMAC], e.hosts[t.dstMAC]; kindOf(rule.Cookie) == kindFlow && known == nil {
 		e.dormant.add(t, e.now())
 		if v, _, bound := e.decide(&t, from, to); bound && permits(&v) && len(e.connections) < maxConnections {
 			e.open(t, from, to, v, request, nil)
+			if spared = e.connections[t] == nil && v.Action == policy.Allow && !v.OneWay && e.ticks < graceTicks; spared {
+				e.sweep.stranded = true
+			}
 		}
+	}
+	if !spared && e.ticks < graceTicks {
+		// By its cookie too, so that a new rule in its place stays.
+		m := &openflow.FlowMod{Command: openflow.FlowDeleteStrict, Priority: rule.Priority,
+			Filter: openflow.Filter{Match: rule.Match, Cookie: rule.Cookie, CookieMask: ownerBits, OutGroup: openflow.AnyGroup}}
+		e.sweep.denied = append(e.sweep.denied, func() { s.Send(m) })
 	}
 	if owner := rule.Cookie & ownerBits; !seen[owner] {
 		seen[owner] = true

@@ -49,7 +49,7 @@ func (e *Engine) keep(list []heldFrame, m *miss) []heldFrame {
 		return list
 	}
 	e.held++
-	return append(list, heldFrame{m.at, m.frame, m.again})
+	return append(list, heldFrame{m.at, slices.Clone(m.frame), m.again})
 }
 
 func (e *Engine) hold(mac packet.MAC, m *miss) {

@@ -27,7 +27,7 @@ type Observer struct {
 	Port         func(s *Switch, n flow.Port, up bool)
 	Link         func(l Link, up bool)
 	Report       func(*Switch)
-	// PacketIn must not keep its argument, but may keep the frame.
+	// PacketIn must keep neither its argument nor the frame.
 	PacketIn func(*Switch, *openflow.PacketIn)
 	Removed  func(*Switch, *openflow.FlowRemoved)
 }
