@@ -27,32 +27,46 @@ const (
 	DropMissQueue
 	DropTooComplex
 	DropSTP
+	DropForged
+	DropNoInstance
+	DropNoChain
+	DropChainConflict
+	DropChainVersion
+	DropRedirects
+	DropNoPlan
 	Drops // the number of reasons
 )
 
 var dropNames = [Drops]string{
-	NoDrop:           "none",
-	DropMalformed:    "malformed",
-	DropBlocked:      "blocked_host",
-	DropRule:         "rule",
-	DropNoRule:       "no_rule",
-	DropSamePort:     "same_port",
-	DropNoPort:       "no_port",
-	DropPortDown:     "port_down",
-	DropTooBig:       "too_big",
-	DropQueueFull:    "queue_full",
-	DropNoBuffer:     "no_buffer",
-	DropNoHeadroom:   "no_headroom",
-	DropTTL:          "ttl",
-	DropReserved:     "reserved",
-	DropBadSource:    "bad_source",
-	DropVLAN:         "vlan",
-	DropAddressLimit: "address_limit",
-	DropFragment:     "fragment",
-	DropMeter:        "meter",
-	DropMissQueue:    "miss_queue",
-	DropTooComplex:   "too_complex",
-	DropSTP:          "stp",
+	NoDrop:            "none",
+	DropMalformed:     "malformed",
+	DropBlocked:       "blocked_host",
+	DropRule:          "rule",
+	DropNoRule:        "no_rule",
+	DropSamePort:      "same_port",
+	DropNoPort:        "no_port",
+	DropPortDown:      "port_down",
+	DropTooBig:        "too_big",
+	DropQueueFull:     "queue_full",
+	DropNoBuffer:      "no_buffer",
+	DropNoHeadroom:    "no_headroom",
+	DropTTL:           "ttl",
+	DropReserved:      "reserved",
+	DropBadSource:     "bad_source",
+	DropVLAN:          "vlan",
+	DropAddressLimit:  "address_limit",
+	DropFragment:      "fragment",
+	DropMeter:         "meter",
+	DropMissQueue:     "miss_queue",
+	DropTooComplex:    "too_complex",
+	DropForged:        "forged_header",
+	DropNoInstance:    "no_middlebox",
+	DropNoChain:       "no_chain",
+	DropChainConflict: "chain_conflict",
+	DropChainVersion:  "chain_version",
+	DropRedirects:     "redirect_limit",
+	DropNoPlan:        "no_chain_plan",
+	DropSTP:           "stp",
 }
 
 func (d Drop) String() string { return dropNames[d] }

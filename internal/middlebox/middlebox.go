@@ -3,10 +3,15 @@
 package middlebox
 
 import (
+	"encoding/json"
 	"fmt"
+	"net/netip"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
 
@@ -45,4 +50,93 @@ type Box struct {
 	Legs    []Place `yaml:"at" json:"at"`
 	Standby bool    `yaml:"standby" json:"standby"` // used only when no other is alive
 	Drain   bool    `yaml:"drain" json:"drain"`     // takes no new flows
+
+	// The rest matters to chains only.
+
+	Stateful bool `yaml:"stateful" json:"stateful,omitempty"` // flows stay on their instance
+	Hop      Hop  `yaml:"hop" json:"hop,omitempty"`
+	// MACs are its own addresses, one for each leg. A box without is transparent.
+	MACs  []packet.MAC `yaml:"mac" json:"mac,omitempty"`
+	VLANs []uint16     `yaml:"vlan" json:"vlan,omitempty"` // one for each leg
+	// RewriteMAC addresses steered frames to its own MAC. ByMAC implies it.
+	RewriteMAC bool `yaml:"rewrite-mac" json:"rewrite_mac,omitempty"`
+	// Rewrites lists what it changes in a request. Instances are chosen by the rest.
+	Rewrites []Field `yaml:"rewrites" json:"rewrites,omitempty"`
+	Health   Health  `yaml:"health" json:"health,omitzero"`
+}
+
+// Transparent reports a box that has no address of its own.
+func (b *Box) Transparent() bool { return len(b.MACs) == 0 }
+
+// Hop is how a switch knows that a frame comes from a box.
+type Hop string
+
+// The ways. The default is ByVLAN for a box with VLANs, and otherwise ByPort.
+const (
+	ByPort     Hop = "port"     // it has the port to itself
+	ByMAC      Hop = "mac"      // it sends from its own address, on a shared port
+	ByVLAN     Hop = "vlan"     // each leg is a VLAN of the port
+	ByRewriter Hop = "rewriter" // it is behind a legacy switch and a source-MAC rewriter
+)
+
+// UnmarshalText accepts the ways above.
+func (h *Hop) UnmarshalText(text []byte) error {
+	return oneOf(h, text, ByPort, ByMAC, ByVLAN, ByRewriter)
+}
+
+// Field is a part of a request's 5-tuple.
+type Field string
+
+// The fields that a box may rewrite.
+const (
+	Src     Field = "src"
+	Dst     Field = "dst"
+	SrcPort Field = "src-port"
+	DstPort Field = "port"
+)
+
+// UnmarshalText accepts the fields above.
+func (f *Field) UnmarshalText(text []byte) error { return oneOf(f, text, Src, Dst, SrcPort, DstPort) }
+
+// Check is a way to tell that a box is alive.
+type Check string
+
+// The checks. The default is Carrier.
+const (
+	Carrier Check = "carrier"
+	ICMP    Check = "icmp"
+	TCP     Check = "tcp"
+	HTTP    Check = "http"
+	Through Check = "through" // a frame sent into the box comes out again
+)
+
+// UnmarshalText accepts the checks above.
+func (c *Check) UnmarshalText(text []byte) error {
+	return oneOf(c, text, Carrier, ICMP, TCP, HTTP, Through)
+}
+
+// Health says how a box is watched. A check's name alone may stand for it.
+type Health struct {
+	Check    Check         `yaml:"check" json:"check,omitempty"`
+	Address  netip.Addr    `yaml:"address" json:"address,omitzero"` // that probes go to
+	Source   netip.Addr    `yaml:"source" json:"source,omitzero"`   // that they come from
+	Port     uint16        `yaml:"port" json:"port,omitempty"`
+	Path     string        `yaml:"path" json:"path,omitempty"`
+	Interval time.Duration `yaml:"interval" json:"interval,omitempty"`
+}
+
+// UnmarshalText reads a check's name.
+func (h *Health) UnmarshalText(text []byte) error { return h.Check.UnmarshalText(text) }
+
+// UnmarshalJSON reads the fields, which UnmarshalText would otherwise hide.
+func (h *Health) UnmarshalJSON(data []byte) error {
+	type fields Health
+	return json.Unmarshal(data, (*fields)(h))
+}
+
+func oneOf[T ~string](target *T, text []byte, choices ...T) error {
+	if *target = T(text); !slices.Contains(choices, *target) {
+		return fmt.Errorf("%q is not one of %v", text, choices)
+	}
+	return nil
 }
