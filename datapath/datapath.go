@@ -54,6 +54,7 @@ type Config struct {
 type Datapath struct {
 	config  Config
 	started time.Time
+	clock   *time.Duration // a Simulator's
 	maps    *bpf.Maps
 	noBPF   error // why maps is nil
 	release func()
@@ -128,7 +129,12 @@ func (d *Datapath) Close() error {
 }
 
 // Now is the datapath's clock, which starts at 0 and never steps.
-func (d *Datapath) Now() time.Duration { return time.Since(d.started) }
+func (d *Datapath) Now() time.Duration {
+	if d.clock != nil {
+		return *d.clock
+	}
+	return time.Since(d.started)
+}
 
 // KernelPath reports whether the XDP program forwards frames.
 func (d *Datapath) KernelPath() bool { return d.config.KernelPath && d.maps != nil }

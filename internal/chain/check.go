@@ -86,6 +86,8 @@ func checkBox(b *middlebox.Box) error {
 		return errors.New("has both legs on one port; give each a vlan")
 	case (check == middlebox.ICMP || check == middlebox.TCP || check == middlebox.HTTP) && !b.Health.Address.IsValid():
 		return fmt.Errorf("needs an address for its %s check", check)
+	case b.Health.Address.BitLen() != b.Health.Source.BitLen():
+		return errors.New("needs both an address and a source for its check, of one IP version; the source is a spare address that the box can answer")
 	case check == middlebox.TCP && b.Health.Port == 0:
 		return errors.New("needs a port for its tcp check")
 	}
