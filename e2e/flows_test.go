@@ -45,9 +45,9 @@ func TestNoFrameOfADeniedFlowArrives(t *testing.T) {
 	l.do("a reaches b ping", "a reaches b ping6", "a reaches c ping", "c reaches b udp 256", "c reaches b udp6 256")
 	saw := l.watch("b")
 	// The borrowed addresses are those of a flow whose rules are in place.
-	l.sendUntil("a", "a's own flow", func() bool { return saw("genuine") }, datagram(1, 2, 9, "genuine").Frame())
+	l.sendUntil("a", "a's own flow", func() bool { return saw("genuine") }, datagram(1, 2, 256, "genuine").Frame())
 	borrowed := func(text string, mac, ip int) packet.Spec {
-		spec := datagram(ip, 2, 9, text)
+		spec := datagram(ip, 2, 256, text) // which either host may send under its own name
 		spec.SrcMAC = packettest.MAC(mac)
 		return spec
 	}

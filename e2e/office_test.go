@@ -123,7 +123,7 @@ func TestControllerKilled(t *testing.T) {
 	l.do("start controller")
 	wantText(t, l.sh("controller", "weir show bindings"), leased.String())
 	l.do("topology matches", "controller runs weir show connections => "+leased.String()+":7000")
-	nstest.Eventually(t, "the denied flow to be swept", func() bool { return !doomed.passes(silence) && !doomed.passes(silence) })
+	nstest.Eventually(t, "the denied flow to be swept", doomed.stopped)
 	l.do("a reaches e tcp 80", "c cannot reach d ping")
 	stop()
 	doomed.wantStopped(t, "after the sweep")
@@ -138,7 +138,7 @@ func TestRestartWaitsForAMissingSwitch(t *testing.T) {
 	l.Node("s2").Signal(syscall.SIGSTOP)
 	l.edit("policy", "allow() <= hsrc(c)", "")
 	l.do("start controller")
-	nstest.Eventually(t, "the denied flow to be swept", func() bool { return !doomed.passes(silence) && !doomed.passes(silence) })
+	nstest.Eventually(t, "the denied flow to be swept", doomed.stopped)
 	l.do("kill controller") // so that only the old rules can carry the other
 	l.Node("s2").Signal(syscall.SIGCONT)
 	kept.await(t)

@@ -157,9 +157,19 @@ func (k *talk) passes(within time.Duration) bool {
 	return err == nil
 }
 
+// stopped reports whether two datagrams in a row fail to arrive.
+func (k *talk) stopped() bool {
+	for range 2 {
+		if k.passes(silence) {
+			return false
+		}
+	}
+	return true
+}
+
 func (k *talk) wantStopped(t testing.TB, why string) {
 	t.Helper()
-	if k.passes(silence) || k.passes(silence) {
+	if !k.stopped() {
 		t.Fatalf("a datagram arrived %s", why)
 	}
 }
