@@ -4,7 +4,7 @@ export CGO_ENABLED ?= 0
 
 # What the tests and the BPF build need, as COMMAND-OR-FILE:DEBIAN-PACKAGE.
 TEST_NEEDS := ip:iproute2 ethtool:ethtool ping:iputils-ping lldpd:lldpd dnsmasq:dnsmasq-base ovs-vswitchd:openvswitch-switch \
-	ovs-ofctl:openvswitch-common slapd:slapd osken-manager:python3-os-ken mn:mininet setpriv:util-linux \
+	ovs-ofctl:openvswitch-common slapd:slapd osken-manager:python3-os-ken mn:mininet setpriv:util-linux nft:nftables haproxy:haproxy \
 	dhclient:isc-dhcp-client curl:curl dig:bind9-dnsutils chromium:chromium
 BPF_NEEDS := clang-14:clang-14 llvm-strip-14:llvm-14 /usr/include/bpf/bpf_helpers.h:libbpf-dev \
 	/usr/include/linux/bpf.h:linux-libc-dev

@@ -44,6 +44,8 @@ type Controller struct {
 	fleet   *fleet.Fleet
 	journal *journal.Journal
 	engine  *engine.Engine // nil without enforcement
+	chains  chains
+	started time.Time
 	admin   rpc.Server
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -62,9 +64,9 @@ type Controller struct {
 
 // Start starts a controller.
 func Start(options Options, log *zap.Logger) (*Controller, error) {
-	c := &Controller{options: options, log: log, fleet: fleet.New(log)}
+	c := &Controller{options: options, log: log, fleet: fleet.New(log), started: time.Now()}
 	c.ctx, c.stop = context.WithCancel(context.Background())
-	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startEngine, c.startChannel, c.startMetrics, c.startAdmin} {
+	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startEngine, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}

@@ -74,7 +74,11 @@ func (c *Controller) apply(n *network) error {
 		return errors.New("enforcement and the controller's address change only with a restart")
 	}
 	done := make(chan struct{})
+	var refusal error
 	c.fleet.Do(func() {
+		if refusal = c.configureChains(n); refusal != nil {
+			return
+		}
 		c.network.Store(n)
 		c.review()
 		for _, apply := range c.appliers {
@@ -82,6 +86,10 @@ func (c *Controller) apply(n *network) error {
 		}
 		c.fleet.Barrier(func() { close(done) })
 	})
+	if refusal != nil {
+		return refusal
+	}
+	c.awaitChains()
 	select {
 	case <-done:
 	case <-time.After(reloadPatience):

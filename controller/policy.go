@@ -44,6 +44,9 @@ func (f PolicyFiles) Check() (PolicyReport, error) {
 	if err != nil {
 		return PolicyReport{}, err
 	}
+	if r.Policy == "" && r.Chains != nil { // which loading has checked
+		return PolicyReport{Files: []string{f.File}, Rules: len(r.Chains), Errors: []policy.Problem{}, Warnings: []policy.Problem{}}, nil
+	}
 	return policy.Check(r, textfile.Read)
 }
 

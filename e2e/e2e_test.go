@@ -120,6 +120,11 @@ func up(t testing.TB, format string, args ...any) lab {
 	t.Helper()
 	file, err := testbed.Parse("lab.yaml", "version: 1\n"+fmt.Sprintf(format, args...))
 	must(t, err)
+	return upFile(t, file)
+}
+
+func upFile(t testing.TB, file *testbed.File) lab {
+	t.Helper()
 	built, err := testbed.Up(t.Context(), file, testbed.Options{Weir: weir})
 	must(t, err)
 	t.Cleanup(func() {

@@ -32,6 +32,7 @@ type Config struct {
 	AddressLimit int           `yaml:"address-limit"`
 	OpenFlowConfig
 	JoinConfig
+	ChainConfig
 	STPConfig
 }
 
@@ -40,6 +41,8 @@ type PortConfig struct {
 	At     yamlfile.At
 	Name   string    `yaml:"name"`
 	Number flow.Port `yaml:"number"`
+	// ToSwitch marks a link to another Weir switch that has the same chains.
+	ToSwitch bool `yaml:"to-switch"`
 	learning.Port
 }
 
@@ -60,6 +63,7 @@ func (c *Config) Check() error {
 		oneOf("forwarding", c.Forwarding, "learning", "openflow"),
 		c.checkOpenFlow(),
 		c.checkJoin(),
+		c.checkChains(),
 		c.checkSTP(),
 		oneOf("backend", c.Backend, "auto", "afxdp", "afxdp-generic", "afpacket"),
 	); err != nil {

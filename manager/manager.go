@@ -31,6 +31,8 @@ type Switch struct {
 	ports    *ports.Set
 	admin    rpc.Server
 	learning *learning.Core
+	chains   *chains
+	headroom headroom
 	agent    *agent.Agent // nil unless forwarding is openflow or the switch has joined
 	network
 
@@ -49,7 +51,7 @@ func Start(config Config, log *zap.Logger) (*Switch, error) {
 	}
 	s := &Switch{log: log, config: config}
 	for _, step := range []func() error{
-		s.startIdentity, s.startDatapath, s.startPorts, s.startNeighbors, s.startCore, s.startMember, s.startMetrics, s.startAdmin,
+		s.startIdentity, s.startDatapath, s.startPorts, s.startNeighbors, s.startCore, s.runChains, s.startMember, s.startMetrics, s.startAdmin,
 	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.Close())
@@ -101,6 +103,7 @@ func (s *Switch) startPorts() (err error) {
 		return err
 	}
 	s.closers = append(s.closers, s.ports.Close)
+	s.headroom.ports, s.headroom.log = s.ports, s.log
 	_, err = s.addPorts(c.Ports)
 	return err
 }
@@ -139,12 +142,16 @@ func (s *Switch) addPorts(wanted []PortConfig) (added []ports.Status, err error)
 
 func (s *Switch) startCore() error {
 	s.datapath.Update(func() { s.learning = learning.New(s.datapath.Cache(), learning.Config{}) })
-	s.configureCore()
+	if err := s.startChains(); err != nil {
+		return err
+	} else if len(s.config.Rewriter) > 0 {
+		return s.startRewriter()
+	}
 	s.startSTP()
 	if s.config.forwarding() == "openflow" {
 		return s.startOpenFlow()
 	}
-	s.datapath.SetCore(s.learning)
+	s.datapath.SetCore(s.chains.core)
 	if s.credentials != nil {
 		return s.startOpenFlow() // for the channel alone
 	}
@@ -157,6 +164,7 @@ func (s *Switch) configureCore(coming ...ports.Status) {
 	if s.learning == nil {
 		return
 	}
+	s.chains.configurePorts(s.config.Ports, coming)
 	config := learning.Config{Ageing: s.config.Ageing, AddressLimit: s.config.AddressLimit, Ports: map[flow.Port]learning.Port{}}
 	for _, status := range append(s.ports.List(), coming...) {
 		if i := slices.IndexFunc(s.config.Ports, func(p PortConfig) bool { return p.Name == status.Name }); i >= 0 {
@@ -167,7 +175,7 @@ func (s *Switch) configureCore(coming ...ports.Status) {
 }
 
 // reloadable are the keys that a running switch can change.
-var reloadable = []string{"ports", "ageing", "address-limit"}
+var reloadable = []string{"ports", "ageing", "address-limit", "chains", "middleboxes", "pause-for-updates"}
 
 // Reload applies new settings, or leaves the old ones in force. Ports that were
 // added by `weir port add` stay.
@@ -183,11 +191,14 @@ func (s *Switch) Reload(config Config) error {
 			return fmt.Errorf("%s changes only with a restart", key)
 		}
 	}
+	if err := s.chains.configure(config.Config); err != nil {
+		return err
+	}
 	s.config = config
 	defer s.configureCore()
 	if _, err := s.addPorts(config.Ports); err != nil {
 		s.config = old
-		return err
+		return errors.Join(err, s.chains.configure(old.Config))
 	}
 	for _, p := range old.Ports {
 		if !slices.ContainsFunc(config.Ports, func(kept PortConfig) bool { return kept.Name == p.Name }) {

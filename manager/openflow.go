@@ -140,7 +140,7 @@ func (s *Switch) startOpenFlow() error {
 	if err != nil {
 		return err
 	}
-	config := agent.Config{Normal: s.learning, Standalone: c.FailMode == "standalone", MissRate: c.MissRate, Log: s.log}
+	config := agent.Config{Normal: s.chains.core, Standalone: c.FailMode == "standalone", MissRate: c.MissRate, Log: s.log}
 	if s.credentials != nil {
 		config.DatapathID = s.id.Uint64()
 	} else if config.DatapathID, err = c.datapathID(); err != nil {

@@ -75,6 +75,12 @@ func (c *Core) SetSwitch(name string) {
 	}
 }
 
+// Await turns Options.Await on, for a switch that has just heard that there are chains.
+func (c *Core) Await() {
+	c.options.Await = true
+	c.cache.Flush()
+}
+
 // SetPort describes a port. The zero Port forgets it.
 func (c *Core) SetPort(n flow.Port, p Port) {
 	if c.ports[n] == p {

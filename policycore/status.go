@@ -2,10 +2,8 @@ package policycore
 
 import (
 	"cmp"
-	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/chain"
@@ -83,7 +81,7 @@ func (c *Core) Status() Status {
 	for _, name := range slices.Sorted(maps.Keys(plan.Chains)) {
 		ch := plan.Chains[name]
 		row := ChainStatus{
-			Name: name, From: cmp.Or(strings.Trim(fmt.Sprint(ch.From), "[]"), ch.After, "anywhere"), Selector: ch.Describe(), Hops: []HopStatus{},
+			Name: name, From: ch.Start(), Selector: ch.Describe(), Hops: []HopStatus{},
 			Requests: c.frames(counter{chain: name}), Replies: c.frames(counter{chain: name, reply: true}),
 		}
 		for _, t := range ch.Via {
@@ -97,21 +95,8 @@ func (c *Core) Status() Status {
 	}
 	for _, name := range slices.Sorted(maps.Keys(plan.Boxes)) {
 		b := c.steering.boxes[name]
-		s.Boxes = append(s.Boxes, BoxStatus{name, b.kind, b.Legs, b.legs[0].address, c.state(b), c.frames(counter{box: name}), c.frames(counter{box: name, redirected: true})})
+		s.Boxes = append(s.Boxes, BoxStatus{name, b.kind, b.Legs, b.legs[0].address, b.State(!c.alive(b), b.idle), c.frames(counter{box: name}), c.frames(counter{box: name, redirected: true})})
 	}
 	return s
 }
 
-func (c *Core) state(b *instance) string {
-	switch {
-	case !c.alive(b):
-		return "dead"
-	case b.idle:
-		return "idle"
-	case b.Drain:
-		return "draining"
-	case b.Standby:
-		return "standby"
-	}
-	return "alive"
-}

@@ -14,7 +14,7 @@ import (
 const boxes = `middleboxes:
   fw: {at: [s1:4, s1:5], health: through}
   ids: {at: s1:6}
-  nat: {at: [s1:7, s1:8], rewrites: dst, health: {check: tcp, address: 10.0.0.9, port: 80}}
+  nat: {at: [s1:7, s1:8], rewrites: dst, health: {check: tcp, address: 10.0.0.9, source: 10.0.0.250, port: 80}}
 chains:
 `
 

@@ -26,6 +26,8 @@ type Replica uint8
 type Welcome struct {
 	Replica Replica      `json:"replica"`
 	Revoked []packet.MAC `json:"revoked"`
+	// Chains says that ChainOrders will follow, and that no policy is enforced.
+	Chains bool `json:"chains,omitempty"`
 }
 
 // Report is a switch's view of its surroundings.

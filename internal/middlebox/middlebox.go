@@ -68,6 +68,21 @@ type Box struct {
 // Transparent reports a box that has no address of its own.
 func (b *Box) Transparent() bool { return len(b.MACs) == 0 }
 
+// State is a word for an instance, which an update may have made idle.
+func (b *Box) State(dead, idle bool) string {
+	switch {
+	case dead:
+		return "dead"
+	case idle:
+		return "idle"
+	case b.Drain:
+		return "draining"
+	case b.Standby:
+		return "standby"
+	}
+	return "alive"
+}
+
 // Hop is how a switch knows that a frame comes from a box.
 type Hop string
 

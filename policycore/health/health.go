@@ -22,7 +22,7 @@ const (
 	memory   = 2 * patience // rounds for which a late answer still counts
 )
 
-// Method is a way to check a box. Every method also wants carrier.
+// Method is a way to check a box. The caller watches the carrier, whatever the method.
 type Method uint8
 
 // The methods.
@@ -40,7 +40,7 @@ type Check struct {
 	From   netip.Addr     // the probes' source, which nobody else may use
 	To     netip.AddrPort // their destination
 	Path   string         // for HTTP
-	MAC    packet.MAC     // the probes' destination address; zero to ask for it
+	MAC    packet.MAC     // the probes' destination address; zero to ask for it, except for Through
 }
 
 // Checker checks one box. Frames that it returns go into the box's first leg.
@@ -53,23 +53,17 @@ type Checker struct {
 	silent  int // ticks since the last answer
 	answers int // since it was last silent for too long
 	dead    bool
-	carrier bool
 }
 
 // New starts a check. Answers come to the address self, and the salt should be
 // random. The box has the benefit of the doubt until its probes have failed.
 func New(check Check, self packet.MAC, salt uint32) *Checker {
-	return &Checker{check: check, self: self, peer: check.MAC, salt: salt, carrier: true}
+	return &Checker{check: check, self: self, peer: check.MAC, salt: salt}
 }
-
-// SetCarrier says whether all of the box's legs have carrier.
-func (c *Checker) SetCarrier(up bool) { c.carrier = up }
 
 // Fault says why the box is dead. It is empty for a box that is alive.
 func (c *Checker) Fault() string {
 	switch {
-	case !c.carrier:
-		return "no carrier"
 	case !c.dead:
 		return ""
 	case c.check.Method == Through:
@@ -90,10 +84,7 @@ func (c *Checker) Tick() (frames [][]byte) {
 	}
 	c.round++
 	if c.check.Method == Through {
-		// From another address, or a bridge would learn ours on the first leg.
-		echo := c.echo()
-		echo.DstMAC, echo.SrcMAC[0] = c.self, c.self[0]^4
-		return [][]byte{echo.Frame()}
+		return [][]byte{c.echo().Frame()}
 	}
 	// The question also teaches the box our address, so it need never broadcast for it.
 	if !c.peer.IsStation() || c.silent > 1 || c.round == 1 {
@@ -118,8 +109,9 @@ func (c *Checker) Receive(frame []byte, last bool) []byte {
 	sender := packet.Ethernet(frame).Src()
 	switch discovery := l.Discovery(frame); {
 	case c.check.Method == Through:
-		if last {
-			c.hearEcho(&l, frame, packet.ICMPEcho, packet.ICMPv6Echo)
+		// Any probe will do, since the switch at the first leg may have sent it.
+		if last && l.Proto.IsICMP() && packet.Ethernet(frame).Dst() == c.check.MAC {
+			c.answered()
 		}
 	case l.Type == packet.TypeARP:
 		arp := packet.ARP(frame[l.L3:])
@@ -129,7 +121,7 @@ func (c *Checker) Receive(frame []byte, last bool) []byte {
 		source, _ := netip.AddrFromSlice(addresses[:len(addresses)/2])
 		return c.resolve(packet.Station{MAC: sender, IP: source}, bytes.Equal(discovery.Target(), c.check.From.AsSlice()))
 	case c.check.Method == ICMP:
-		c.hearEcho(&l, frame, packet.ICMPEchoReply, packet.ICMPv6EchoReply)
+		c.hearEcho(&l, frame)
 	case l.Proto == packet.ProtoTCP && l.L4 != 0:
 		return c.hearSegment(&l, frame)
 	}

@@ -72,14 +72,11 @@ func TestABoxDiesAfterItsProbesFailAndComesBack(t *testing.T) {
 				t.Errorf("method %d, step %d: the fault is %q", method, i, c.Fault())
 			}
 		}
-		if c.SetCarrier(false); c.Fault() != "no carrier" {
-			t.Errorf("method %d without carrier: %q", method, c.Fault())
-		}
 	}
 }
 
 func TestOldAndDamagedAnswersReviveNothing(t *testing.T) {
-	for _, method := range []Method{ICMP, TCP, HTTP, Through} {
+	for _, method := range []Method{ICMP, TCP, HTTP} {
 		c := New(Check{Method: method, From: from, To: to}, self, 7)
 		old := play(c, 10, false)
 		play(c, memory, true)

@@ -30,10 +30,10 @@ func (c *Checker) echo() packet.Spec {
 	return s
 }
 
-func (c *Checker) hearEcho(l *packet.Layout, frame []byte, v4, v6 uint8) {
+func (c *Checker) hearEcho(l *packet.Layout, frame []byte) {
 	const round, salt, end = packet.ICMPLen + 2, packet.ICMPLen + 4, packet.ICMPLen + 8
 	m := l.Transport(frame)
-	if len(m) >= end && (l.Proto == packet.ProtoICMP && m[0] == v4 || l.Proto == packet.ProtoICMPv6 && m[0] == v6) &&
+	if len(m) >= end && (l.Proto == packet.ProtoICMP && m[0] == packet.ICMPEchoReply || l.Proto == packet.ProtoICMPv6 && m[0] == packet.ICMPv6EchoReply) &&
 		c.recent(binary.BigEndian.Uint16(m[round:])) && binary.BigEndian.Uint32(m[salt:]) == c.salt {
 		c.answered()
 	}

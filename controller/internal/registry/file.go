@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/weirswitch/weir/internal/chain"
 	"github.com/weirswitch/weir/internal/middlebox"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/yamlfile"
@@ -58,6 +59,8 @@ type File struct {
 	AccessPoints        map[string][]middlebox.Place `yaml:"access-points"`
 	Services            map[string][]Service         `yaml:"services"`
 	Middleboxes         map[string]*middlebox.Box    `yaml:"middleboxes"`
+	Chains              map[string]*chain.Chain      `yaml:"chains"`
+	PauseForUpdates     bool                         `yaml:"pause-for-updates"`
 	Users               Users                        `yaml:"users"`
 	Portal              Portal                       `yaml:"portal"`
 	DNS                 DNS                          `yaml:"dns"`

@@ -1,0 +1,51 @@
+package manager
+
+import (
+	"fmt"
+	"sync"
+
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/manager/ports"
+)
+
+// headroom raises the MTU of ports that face switches, so that a host's largest
+// frame still fits inside an encapsulation.
+type headroom struct {
+	ports *ports.Set
+	log   *zap.Logger
+
+	mu    sync.Mutex
+	asked map[string]int // the MTU that a port was last asked to take
+}
+
+// ensure gives each port that faces a switch extra bytes above the largest MTU of
+// the other ports. It never lowers one. It must not be called under the
+// datapath's lock or from a callback of Neighbors.
+func (h *headroom) ensure(extra int, facing func(flow.Port) bool) {
+	const ethernetMTU = 1500
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	list, largest := h.ports.List(), ethernetMTU
+	for _, p := range list {
+		if _, raised := h.asked[p.Name]; !facing(p.Number) && !raised {
+			largest = max(largest, p.MTU)
+		}
+	}
+	want := largest + extra
+	for _, p := range list {
+		if !facing(p.Number) || !p.Present || p.MTU >= want || h.asked[p.Name] == want {
+			continue
+		}
+		if h.asked == nil {
+			h.asked = map[string]int{}
+		}
+		h.asked[p.Name] = want
+		if err := h.ports.SetMTU(p.Name, want); err != nil {
+			h.log.Error(fmt.Sprintf("full-size frames will not fit between switches: give %s an MTU of %d, or lower the hosts' by %d", p.Name, want, want-p.MTU), zap.Error(err))
+		} else {
+			h.log.Info("raised the MTU toward a switch; any ordinary switch in between needs it too", zap.String("port", p.Name), zap.Int("mtu", want))
+		}
+	}
+}
