@@ -99,4 +99,3 @@ func (c *Core) Status() Status {
 	}
 	return s
 }
-
