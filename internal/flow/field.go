@@ -221,7 +221,7 @@ func (k *Key) SetAddr(f Field, addr netip.Addr) {
 
 // Append appends the field's value to b, as Len bytes.
 func (k *Key) Append(b []byte, f Field) []byte {
-	if f.Bits() > 64 {
+	if info := &fields[f]; info.bits == 8*info.size {
 		return append(b, k.Slice(f)...)
 	}
 	var value [8]byte

@@ -97,13 +97,44 @@ func (m *Match) Ensures(f Field) bool {
 // Fields yields the fields that the match constrains, in OpenFlow's order.
 func (m *Match) Fields() iter.Seq[Field] {
 	return func(yield func(Field) bool) {
-		for f := range fieldCount {
-			if f != SrcPort && f != DstPort && m.Mask.Any(f) && m.Ensures(f) && !yield(f) {
+		sure, doubtful := uint64(0), uint64(1<<fieldCount-1)
+		if m.Mask.Full(EthType) && m.Mask.Full(IPProto) {
+			for i := range commonStacks {
+				if c := &commonStacks[i]; c.kind == m.Key.Type() && c.proto == m.Key.Proto() {
+					sure, doubtful = c.fields, 1<<VLANClass|1<<InPhyPort
+				}
+			}
+		}
+		for rest := (sure | doubtful) &^ (1<<SrcPort | 1<<DstPort); rest != 0; rest &= rest - 1 {
+			if f := Field(bits.TrailingZeros64(rest)); m.Mask.Any(f) && (sure>>f&1 != 0 || m.Ensures(f)) && !yield(f) {
 				return
 			}
 		}
 	}
 }
+
+type stack struct {
+	kind   packet.EtherType
+	proto  packet.Proto
+	fields uint64
+}
+
+// commonStacks holds what Ensures says of TCP and UDP, since a controller encodes
+// several such matches for every flow.
+var commonStacks = func() (list []stack) {
+	for _, kind := range []packet.EtherType{packet.TypeIPv4, packet.TypeIPv6} {
+		for _, proto := range []packet.Proto{packet.ProtoTCP, packet.ProtoUDP} {
+			s, m := stack{kind: kind, proto: proto}, new(Match).With(EthType, uint64(kind)).With(IPProto, uint64(proto))
+			for f := range fieldCount {
+				if m.Ensures(f) {
+					s.fields |= 1 << f
+				}
+			}
+			list = append(list, s)
+		}
+	}
+	return list
+}()
 
 // Range yields the fewest (value, mask) pairs that cover the 16-bit numbers
 // from low to high.

@@ -13,10 +13,12 @@ import (
 
 const (
 	portQueueBytes = 512 << 10 // of packet-ins, for each port and connection
-	packetInBytes  = 96        // what one costs beyond its frame
+	leastBurst     = 256
+	packetInBytes  = 96 // what one costs beyond its frame
 )
 
-// limiter holds each port to a rate, with a burst of one second's worth.
+// limiter holds each port to a rate, in bursts so short that what a flood has
+// put on its way to the controller delays no other port for long.
 type limiter struct {
 	rate  float64
 	ports sync.Map // of *throttle.Bucket, by flow.Port
@@ -26,7 +28,7 @@ func (l *limiter) allow(port flow.Port, now time.Duration) bool {
 	bucket, ok := l.ports.Load(port)
 	if !ok {
 		fresh := new(throttle.Bucket)
-		fresh.Set(l.rate, l.rate)
+		fresh.Set(l.rate, min(l.rate, max(l.rate/100, leastBurst)))
 		bucket, _ = l.ports.LoadOrStore(port, fresh)
 	}
 	return bucket.(*throttle.Bucket).Take(now, 1)

@@ -70,7 +70,7 @@ func BenchmarkSetUp(b *testing.B) {
 			var batch []byte
 			for b.Loop() {
 				for batch = batch[:0]; len(batch) == 0 || flows%window != 0; flows++ {
-					binary.BigEndian.PutUint32(frame[packet.EthernetLen+packet.IPv4Len:], flows)
+					binary.BigEndian.PutUint32(frame[packet.EthernetLen+packet.IPv4Len:], flows<<16|1024+flows>>16)
 					batch = (&openflow.PacketIn{In: 101, Frame: frame}).Append(batch, 0)
 				}
 				_, _ = r.switches[0].up.Write(batch)
