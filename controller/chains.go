@@ -30,10 +30,9 @@ const (
 	updatePatience = 20 * time.Second
 )
 
-const (
-	rollouts   store.Table[json.RawMessage] = "chains"
-	rolloutKey                              = "rollout"
-)
+const rollouts store.Table[json.RawMessage] = "chains"
+
+const rolloutKey = "rollout"
 
 // chains hands out chains. It belongs under the fleet's lock.
 type chains struct {

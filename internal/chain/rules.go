@@ -187,7 +187,7 @@ func (c Class) begin(p *Path) Step {
 		if b == nil || last && (len(b.Rewrites) > 0 || p.Reply && p.segment()) {
 			break
 		}
-		if q, next := c.leave(h); next != p.hop(i+1) && !(last && q.chain.After == h.Type) {
+		if q, next := c.leave(h); next != p.hop(i+1) && (!last || q.chain.After != h.Type) {
 			return Step{Path: p, Drop: flow.DropChainConflict, Rival: q}
 		}
 	}

@@ -24,7 +24,7 @@ import (
 
 // Defaults and limits, all chosen.
 const (
-	DefaultMissRate = 50_000
+	DefaultMissRate = 15_000
 	MaxControllers  = 16 // and as many listeners
 	MaxAccepted     = 64 // connections to each listener
 

@@ -121,9 +121,10 @@ func Parse(frame []byte) (m BPDU, ok bool) {
 // Frame writes the BPDU as a frame from an address.
 func (m *BPDU) Frame(from packet.MAC) []byte {
 	n, version := configLen, byte(0)
-	if m.kind == kindChange {
+	switch m.kind {
+	case kindChange:
 		n = changeLen
-	} else if m.kind == kindRapid {
+	case kindRapid:
 		n, version = rapidLen, rapidVersion
 	}
 	b := packet.AppendEthernet(make([]byte, 0, minFrame), Group, from, packet.EtherType(n))
