@@ -10,6 +10,8 @@ BPF_NEEDS := clang-14:clang-14 llvm-strip-14:llvm-14 /usr/include/bpf/bpf_helper
 	/usr/include/linux/bpf.h:linux-libc-dev
 
 PACKAGES ?= ./...
+PREFIX ?= /usr/local
+ARCHES ?= amd64 arm64
 FUZZTIME ?= 5m
 LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/golangci-lint
@@ -56,8 +58,27 @@ fuzz: ## run every fuzz test of PACKAGES for FUZZTIME each
 	  done; \
 	done; exit $$status
 
+.PHONY: install deb test-package test-arm64
+
+install: build ## install under DESTDIR and PREFIX, with units, man pages and completions
+	packaging/install bin/weir "$(DESTDIR)" "$(PREFIX)"
+
+deb: build ## build a Debian package in dist/ for each of ARCHES
+	packaging/deb $(ARCHES)
+
+test-package: build ## run the demo from the installed package, and from go install (as root)
+	@((EUID == 0)) || { echo "make test-package needs root, to make namespaces: sudo make test-package" >&2; exit 1; }
+	@.ci/need systemd-analyze:systemd man:man-db setpriv:util-linux git:git
+	VERSION=0~test packaging/deb $$(go env GOHOSTARCH)
+	package=dist/weir_0~test_$$(go env GOHOSTARCH).deb; trap 'rm $$package' EXIT; packaging/test $$package
+
+# qemu-user emulates neither BPF nor packet sockets. In a user namespace the tests are not root, so those skip.
+test-arm64: ## run the tests of PACKAGES that need no root, for arm64 under qemu
+	@.ci/need qemu-aarch64-static:qemu-user-static
+	GOARCH=arm64 go test -count=1 -timeout 20m -exec "$$( ((EUID)) || echo unshare --user) qemu-aarch64-static" $(PACKAGES)
+
 clean: ## remove what was built
 	rm -rf bin dist
 
 help: ## list these targets
-	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-6s %s\n", $$1, $$2}' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / {printf "  make %-12s %s\n", $$1, $$2}' Makefile
