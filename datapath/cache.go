@@ -2,6 +2,7 @@ package datapath
 
 import (
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/weirswitch/weir/datapath/internal/table"
@@ -22,6 +23,7 @@ type Cache struct {
 	pending  []change
 	blocks   map[blockedHost]block
 	lastTag  uint32
+	tier     atomic.Pointer[tier] // nil without hardware
 
 	ports   map[flow.Port]*portState
 	up      []flow.Port
@@ -75,11 +77,21 @@ func (c *Cache) miss(q *Query, in *portState, frame []byte) {
 	if q.Key = key; q.Once || !q.Reads.Cacheable() || !in.carries() {
 		return
 	}
+	o, reads := c.tier.Load(), q.Reads
+	if o != nil && in.offloaded {
+		o.complete(q)
+	}
 	var s shortcut
 	if c.datapath.KernelPath() {
 		s = c.shortcut(q)
 	}
 	view := c.widen(in, (*table.Key)(q.Reads[:]))
+	if o != nil && in.offloaded {
+		if in.entries == 0 {
+			in.reads = familyReads{}
+		}
+		o.depend(in, key.Type(), reads)
+	}
 	var masked table.Key
 	view.Apply(&q.Key, &masked)
 	if c.table.Lookup(view.Tag, &masked) != 0 {
@@ -155,6 +167,9 @@ func (c *Cache) remove(id table.ID) {
 func (c *Cache) retire(id table.ID) {
 	e, p := c.table.At(id), c.plans[id]
 	c.collect(id, c.Now())
+	if o := c.tier.Load(); o != nil {
+		o.retire(id)
+	}
 	if e.Next != 0 {
 		c.table.At(e.Next).Prev = e.Prev
 	}
@@ -202,6 +217,9 @@ func (c *Cache) collect(id table.ID, now time.Duration) {
 		c.totals[id].packets += packets + morePackets
 		c.totals[id].bytes += bytes + moreBytes
 		c.plans[id].credit(packets+morePackets, bytes+moreBytes, now)
+		if o := c.tier.Load(); o != nil && e.Live() {
+			o.saw(id, packets+morePackets)
+		}
 	}
 }
 

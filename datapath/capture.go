@@ -19,8 +19,8 @@ type Captured struct {
 	Frame []byte
 }
 
-// Capture copies frames for a reader. While it is open the kernel path hands
-// every frame to the workers, so that none is missed.
+// Capture copies frames for a reader. While it is open the kernel path and
+// hardware hand every frame to the workers, so that none is missed.
 type Capture struct {
 	datapath *Datapath
 	ports    []flow.Port
@@ -34,7 +34,12 @@ func (d *Datapath) Capture(ports []flow.Port) (*Capture, error) {
 	if !d.tap.CompareAndSwap(nil, c) {
 		return nil, errors.New("another capture is running on this switch")
 	}
-	d.Update(d.cache.publishAll)
+	d.Update(func() {
+		d.cache.publishAll()
+		if o := d.cache.tier.Load(); o != nil {
+			o.withdrawAll()
+		}
+	})
 	d.Barrier()
 	return c, nil
 }

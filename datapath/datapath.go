@@ -112,7 +112,7 @@ func (d *Datapath) allocate(sizes bpf.Sizes) (memory table.Memory, err error) {
 
 // Close stops the workers and closes the ports that are left.
 func (d *Datapath) Close() error {
-	var err error
+	err := d.CloseOffload()
 	for _, p := range d.Ports() {
 		err = errors.Join(err, d.RemovePort(p.Number))
 	}
@@ -151,9 +151,16 @@ func (d *Datapath) Update(change func()) {
 	d.cache.settle()
 }
 
-// Barrier returns once no worker acts on an entry that was invalidated before.
-// It must not be called inside Update.
+// Barrier returns once neither a worker nor hardware acts on an entry that was
+// invalidated before. It must not be called inside Update.
 func (d *Datapath) Barrier() {
+	if o := d.cache.tier.Load(); o != nil {
+		o.use(o.drain)
+	}
+	d.awaitWorkers()
+}
+
+func (d *Datapath) awaitWorkers() {
 	for _, w := range d.workers {
 		round := w.round.Load()
 		for spins := 0; round%2 == 1 && w.round.Load() == round; spins++ {
@@ -191,8 +198,10 @@ func (c *Cache) Enable(f Features) {
 	if f.Divert {
 		flags |= table.Divert
 	}
-	if f.Fragments {
-		d.track.Store(true)
+	if f.Fragments && !d.track.Swap(true) {
+		if o := c.tier.Load(); o != nil {
+			o.withdrawAll()
+		}
 	}
 	if d.flags.Swap(flags) != flags {
 		c.publishAll()
@@ -213,7 +222,7 @@ func (d *Datapath) keepHouse() {
 		case <-d.cache.crowded:
 		case <-ticker.C:
 			if tick++; tick%2 == 0 {
-				d.Harvest()
+				d.harvest()
 			}
 			d.Update(func() {
 				d.cache.narrow()
@@ -230,6 +239,14 @@ func (d *Datapath) keepHouse() {
 // twice a second, and removes idle entries. It must not be called inside
 // Update.
 func (d *Datapath) Harvest() {
+	if o := d.cache.tier.Load(); o != nil {
+		o.use(o.poll)
+	}
+	d.harvest()
+}
+
+// harvest leaves out the hardware, which may be slow to answer.
+func (d *Datapath) harvest() {
 	const stride = 2048 // entries for each turn at the lock
 	for from, more := table.ID(1), true; more; from += stride {
 		d.Update(func() { more = d.cache.sweep(from, from+stride) })
@@ -243,7 +260,7 @@ func (d *Datapath) reclaim() {
 	if len(removed) == 0 {
 		return
 	}
-	d.Barrier()
+	d.awaitWorkers()
 	if d.KernelPath() {
 		if err := d.maps.Quiesce(); err != nil {
 			d.config.Log.Error("cannot wait for the XDP program, so entries stay out of use", zap.Error(err))

@@ -59,6 +59,9 @@ func (c *Cache) Invalidate(m *flow.Match, affected func(used []*Account) bool) {
 	if c.table.Len() == 0 {
 		return
 	}
+	if o := c.tier.Load(); o != nil {
+		o.expect(m)
+	}
 	ch, done := change{*m, affected}, true
 	if m.Mask.Full(flow.InPort) {
 		done = c.invalidateOn(c.ports[m.Key.In()], &ch)
@@ -179,6 +182,9 @@ func (c *Cache) Block(in flow.Port, mac packet.MAC, accounts ...*Account) bool {
 		return false
 	}
 	c.blocks[blockedHost{in, mac}] = block{slot, accounts}
+	if o := c.tier.Load(); o != nil && p.offloaded {
+		o.withdrawIf(func(r *resident) bool { return r.in == p && packet.MAC(r.flow.Match.EthSrc) == mac })
+	}
 	p.blocked.Add(1)
 	c.publish(p)
 	return true

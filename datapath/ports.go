@@ -49,8 +49,11 @@ type portState struct {
 	settings       *table.Settings
 	account        Account
 	entries        int
-	inserted       int       // since the last tick
-	recent         table.Key // the bits that those decisions read
+	inserted       int         // since the last tick
+	recent         table.Key   // the bits that those decisions read
+	offloaded      bool        // it is on the offload device
+	condemned      bool        // that device is out of control, so the port stays down
+	reads          familyReads // kept only while offloaded
 }
 
 func (p *portState) maxLen() int { return int(p.limit.Load()) }
@@ -205,7 +208,10 @@ func (d *Datapath) SetLink(n flow.Port, link Link) {
 	d.Update(func() {
 		c := &d.cache
 		p := c.ports[n]
-		if p == nil || p.device == nil || p.link == link {
+		if p == nil || p.device == nil {
+			return
+		}
+		if link.Up = link.Up && !p.condemned; p.link == link {
 			return
 		}
 		was, limit, index := p.carries(), 0, 0

@@ -34,6 +34,7 @@ type Config struct {
 	JoinConfig
 	ChainConfig
 	STPConfig
+	OffloadConfig
 }
 
 // PortConfig is one port's settings. As text it is NAME or NAME=NUMBER.
@@ -65,6 +66,7 @@ func (c *Config) Check() error {
 		c.checkJoin(),
 		c.checkChains(),
 		c.checkSTP(),
+		c.checkOffload(),
 		oneOf("backend", c.Backend, "auto", "afxdp", "afxdp-generic", "afpacket"),
 	); err != nil {
 		return err

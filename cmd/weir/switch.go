@@ -84,6 +84,7 @@ func switchFlags(f *pflag.FlagSet, c *manager.Config) {
 	openFlowFlags(f, &c.OpenFlowConfig)
 	joinFlags(f, &c.JoinConfig)
 	stpFlags(f, &c.STPConfig)
+	offloadFlags(f, &c.OffloadConfig)
 }
 
 // addNamedPorts puts the command line's ports first, with any settings that the
