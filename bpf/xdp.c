@@ -128,15 +128,16 @@ __noinline int sum_tail(struct xdp_md *ctx, u64 at, u64 len)
 /* finish stores the checksum of len bytes in their field, as packet.FinishAt does. */
 __noinline int finish(struct xdp_md *ctx, u64 at, u64 len, u64 field)
 {
-	if (at > 128 || field > 16 || len > 4095)
+	if (at > 128 || len > 4095)
 		return -1;
 	int tail = sum_tail(ctx, at + (len & ~63), len & 63);
 	if (tail < 0)
 		return -1;
-	u8 *p = start_of(ctx) + at, *end = end_of(ctx), *check = p + field;
+	u8 *p = start_of(ctx) + at, *end = end_of(ctx), *check = p;
 	u64 sum = tail;
+	OPAQUE(len);
 #pragma nounroll
-	for (u64 done = 64; done <= len; done += 64, p += 64) {
+	for (u64 done = 64; done <= len && done < 4096; done += 64, p += 64) {
 		OPAQUE(p);
 		if (p + 64 > end)
 			return -1;
@@ -144,6 +145,10 @@ __noinline int finish(struct xdp_md *ctx, u64 at, u64 len, u64 field)
 		for (int i = 0; i < 64; i += 4)
 			sum += AT(u32, p, i);
 	}
+	OPAQUE(field); /* bounded here, because Linux 6.1 forgets the bound of a value on the stack */
+	if (field > 16)
+		return -1;
+	check += field;
 	if (check + 2 > end)
 		return -1;
 	AT(u16, check, 0) = (u16)~fold(sum) ?: 0xffff;
