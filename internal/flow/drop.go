@@ -34,6 +34,12 @@ const (
 	DropChainVersion
 	DropRedirects
 	DropNoPlan
+	DropNotWrapped
+	DropNoRoute
+	DropReversePath
+	DropUnknownHost
+	DropGroup
+	DropUnsettled
 	Drops // the number of reasons
 )
 
@@ -66,6 +72,12 @@ var dropNames = [Drops]string{
 	DropChainVersion:  "chain_version",
 	DropRedirects:     "redirect_limit",
 	DropNoPlan:        "no_chain_plan",
+	DropNotWrapped:    "no_fabric_header",
+	DropNoRoute:       "no_route",
+	DropReversePath:   "reverse_path",
+	DropUnknownHost:   "unknown_host",
+	DropGroup:         "group",
+	DropUnsettled:     "unsettled_port",
 	DropSTP:           "stp",
 }
 
