@@ -18,7 +18,7 @@ GOLANGCI_LINT ?= bin/golangci-lint
 BPF_OBJECT ?= bpf/xdp.o
 GO_TEST := go test -count=1 -json -timeout 9m
 
-.PHONY: build demo test lint bpf fuzz clean help
+.PHONY: build demo test test-vm lint bpf fuzz clean help
 
 build: ## build bin/weir, a static binary
 	CGO_ENABLED=0 go build -o bin/weir ./cmd/weir
@@ -36,6 +36,9 @@ test: build ## run the tests of PACKAGES (as root); a skipped test is a failure
 	  for group in "$$(grep -Ev '/e2e(/|$$)' <<<"$$all")" "$$(grep -E '/e2e(/|$$)' <<<"$$all")"; do \
 	    [[ -z $$group ]] || $(GO_TEST) $$group || status=1; \
 	  done; exit $$status; } | go run ./scripts/testreport
+
+test-vm: ## test pktgen, tc flower and two NIC drivers on Debian's 6.1 kernel, under QEMU
+	scripts/vm/run
 
 lint: $(filter bin/golangci-lint,$(GOLANGCI_LINT)) ## run golangci-lint on PACKAGES, tests included
 	$(GOLANGCI_LINT) run --allow-parallel-runners $(PACKAGES)
