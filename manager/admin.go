@@ -61,7 +61,7 @@ func (s *Switch) startAdmin() error {
 	rpc.Handle(a, DelPort, s.delPort)
 	rpc.Handle(a, Trace, s.trace)
 	rpc.HandleStream(a, Capture, s.capture)
-	if s.learning != nil {
+	if s.fabric == nil {
 		show(s, ShowHosts, s.learning.Hosts)
 	}
 	s.closers = append(s.closers, a.Close)

@@ -35,7 +35,7 @@ func (c *Config) checkChains() error {
 	case c.Join != "" && (own || toSwitch || c.Name != "" || len(c.Rewriter) > 0):
 		return errors.New("a joined switch gets its name, chains and middleboxes from the controller, and finds other switches itself\n  write the chains in network.yaml")
 	case c.forwarding() == "openflow" && (own || len(c.Rewriter) > 0):
-		return errors.New("chains need --forwarding learning, since an OpenFlow controller could send frames around them")
+		return errors.New("chains need --forwarding learning or fabric, since an OpenFlow controller could send frames around them")
 	case own && len(c.Rewriter) > 0:
 		return errors.New("a rewriter has no chains or middleboxes of its own")
 	case slices.ContainsFunc(c.Rewriter, func(l RewriterLeg) bool { return l.Box == "" || l.Leg < 1 || l.Leg > 2 }):

@@ -11,6 +11,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/chain"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/letter"
@@ -56,10 +57,10 @@ type chains struct {
 // ownName is a switch's name in its own rollout.
 const ownName = "self"
 
-// startChains wraps the learning core, before any frame can reach that.
-func (s *Switch) startChains() error {
+// startChains wraps a switch core, before any frame can reach that.
+func (s *Switch) startChains(inner datapath.Core) error {
 	c := &chains{s: s, answers: make(chan answer, maxAnswers), news: make(chan struct{}, 1), watches: map[string]*watch{}}
-	s.chains, c.core = c, policycore.New(s.datapath.Cache(), s.learning, policycore.Options{Switch: cmp.Or(s.config.Name, s.name), Answer: c.hear})
+	s.chains, c.core = c, policycore.New(s.datapath.Cache(), inner, policycore.Options{Switch: cmp.Or(s.config.Name, s.name), Answer: c.hear})
 	s.configureCore()
 	s.collectors = append(s.collectors, c.collect)
 	rpc.Handle(&s.admin, ShowChains, func(rpc.None) (Chains, error) { return c.status(), nil })
@@ -124,7 +125,7 @@ func (c *chains) tick() {
 func (c *chains) withPorts(f func([]ports.Status, map[flow.Port]bool), coming ...ports.Status) {
 	list, found := append(c.s.ports.List(), coming...), map[flow.Port]bool{}
 	for _, p := range list {
-		found[p.Number] = c.s.credentials != nil && c.s.neighbors.Facing(p.Number)
+		found[p.Number] = c.s.neighbors != nil && c.s.neighbors.Facing(p.Number)
 	}
 	c.s.datapath.Update(func() { f(list, found) })
 }
@@ -132,10 +133,15 @@ func (c *chains) withPorts(f func([]ports.Status, map[flow.Port]bool), coming ..
 // describe tells the core of the ports, and returns which face switches. A box
 // that lets discovery through does not make its legs such ports.
 func (c *chains) describe(list []ports.Status, facing map[flow.Port]bool) map[flow.Port]bool {
+	var legs []flow.Port
 	for _, l := range c.core.Legs() {
 		if chain.HopOf(l.Box) == middlebox.ByPort || chain.HopOf(l.Box) == middlebox.ByVLAN {
 			delete(facing, l.Port)
+			legs = append(legs, l.Port)
 		}
+	}
+	if c.s.mesh != nil {
+		c.s.mesh.Ignore(legs)
 	}
 	for _, p := range list {
 		facing[p.Number] = facing[p.Number] || c.marked[p.Name]
@@ -181,7 +187,7 @@ func (c *chains) roll() error {
 
 func (c *chains) apply(o chain.Order) (err error) {
 	c.withPorts(func(list []ports.Status, found map[flow.Port]bool) {
-		if c.rollout != nil && slices.Contains(slices.Collect(maps.Values(c.marked)), true) {
+		if c.rollout != nil && (c.s.fabric != nil || slices.Contains(slices.Collect(maps.Values(c.marked)), true)) {
 			// Switches that count their own reloads could not agree on a version.
 			plan := *o.Active
 			plan.Version, o.Active, o.Prepared = 1, &plan, nil

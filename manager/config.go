@@ -34,6 +34,7 @@ type Config struct {
 	JoinConfig
 	ChainConfig
 	STPConfig
+	FabricConfig
 	OffloadConfig
 }
 
@@ -45,6 +46,7 @@ type PortConfig struct {
 	// ToSwitch marks a link to another Weir switch that has the same chains.
 	ToSwitch bool `yaml:"to-switch"`
 	learning.Port
+	FabricPort
 }
 
 // UnmarshalText reads NAME or NAME=NUMBER.
@@ -61,7 +63,8 @@ func (p *PortConfig) UnmarshalText(text []byte) error {
 // Check reports a setting that cannot work.
 func (c *Config) Check() error {
 	if err := cmp.Or(
-		oneOf("forwarding", c.Forwarding, "learning", "openflow"),
+		oneOf("forwarding", c.Forwarding, "learning", "openflow", "fabric"),
+		c.checkFabric(),
 		c.checkOpenFlow(),
 		c.checkJoin(),
 		c.checkChains(),

@@ -21,6 +21,8 @@ import (
 	"github.com/weirswitch/weir/internal/yamlfile"
 	"github.com/weirswitch/weir/manager/agent"
 	"github.com/weirswitch/weir/manager/ports"
+	"github.com/weirswitch/weir/switchcore/fabric"
+	"github.com/weirswitch/weir/switchcore/fabric/mesh"
 	"github.com/weirswitch/weir/switchcore/learning"
 )
 
@@ -31,6 +33,8 @@ type Switch struct {
 	ports    *ports.Set
 	admin    rpc.Server
 	learning *learning.Core
+	fabric   *fabric.Core // nil unless forwarding is fabric
+	mesh     *mesh.Mesh   // its forwarding layer
 	chains   *chains
 	headroom headroom
 	agent    *agent.Agent // nil unless forwarding is openflow or the switch has joined
@@ -142,7 +146,7 @@ func (s *Switch) addPorts(wanted []PortConfig) (added []ports.Status, err error)
 
 func (s *Switch) startCore() error {
 	s.datapath.Update(func() { s.learning = learning.New(s.datapath.Cache(), learning.Config{}) })
-	if err := s.startChains(); err != nil {
+	if err := s.startChains(s.startFabric()); err != nil {
 		return err
 	} else if len(s.config.Rewriter) > 0 {
 		return s.startRewriter()
@@ -165,6 +169,7 @@ func (s *Switch) configureCore(coming ...ports.Status) {
 		return
 	}
 	s.chains.configurePorts(s.config.Ports, coming)
+	s.configureFabric(append(s.ports.List(), coming...))
 	config := learning.Config{Ageing: s.config.Ageing, AddressLimit: s.config.AddressLimit, Ports: map[flow.Port]learning.Port{}}
 	for _, status := range append(s.ports.List(), coming...) {
 		if i := slices.IndexFunc(s.config.Ports, func(p PortConfig) bool { return p.Name == status.Name }); i >= 0 {
@@ -175,7 +180,7 @@ func (s *Switch) configureCore(coming ...ports.Status) {
 }
 
 // reloadable are the keys that a running switch can change.
-var reloadable = []string{"ports", "ageing", "address-limit", "chains", "middleboxes", "pause-for-updates"}
+var reloadable = []string{"ports", "ageing", "address-limit", "chains", "middleboxes", "pause-for-updates", "allow-groups", "location-cache"}
 
 // Reload applies new settings, or leaves the old ones in force. Ports that were
 // added by `weir port add` stay.

@@ -96,7 +96,7 @@ func (c *chains) welcome(_ *member.Link, w letter.Welcome) {
 	defer c.mu.Unlock()
 	var err error
 	switch {
-	case w.Chains && !c.ordered && c.forwarding == "learning":
+	case w.Chains && !c.ordered && (c.forwarding == "learning" || c.forwarding == "fabric"):
 		c.s.datapath.Update(c.core.Await)
 		err = c.store(chain.Order{Format: chain.Format})
 	case !w.Chains && c.ordered && c.forwarding == "":
@@ -104,7 +104,7 @@ func (c *chains) welcome(_ *member.Link, w letter.Welcome) {
 		c.s.datapath.Update(c.takeOver)
 		err = errors.Join(os.Remove(c.orderFile()), c.apply(chain.Order{Format: chain.Format, Active: &chain.Plan{Version: 1}}))
 	case !w.Chains && c.ordered:
-		c.s.log.Warn("the network has no chains now, but --forwarding learning keeps the last; leave that out, or remove the file and restart", zap.String("file", c.orderFile()))
+		c.s.log.Warn("the network has no chains now, but --forwarding "+c.forwarding+" keeps the last; leave that out, or remove the file and restart", zap.String("file", c.orderFile()))
 	}
 	if err != nil {
 		c.s.log.Error("cannot store the chains", zap.Error(err))

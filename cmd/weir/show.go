@@ -10,7 +10,6 @@ import (
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/manager"
-	"github.com/weirswitch/weir/switchcore/learning"
 )
 
 // topics make the subcommands of `weir show`. Each file adds its own.
@@ -39,12 +38,6 @@ func init() {
 		s.row("MATCH", "ACTIONS", "KERNEL", "PACKETS", "BYTES", "IDLE")
 		for _, f := range list {
 			s.row(f.Match, f.Actions, f.Kernel, f.Packets, f.Bytes, millis(f.IdleMS))
-		}
-	})
-	topic("switch", "hosts", "Learned addresses", manager.ShowHosts, func(s *sheet, list []learning.Host) {
-		s.row("MAC", "VLAN", "PORT", "IDLE")
-		for _, h := range list {
-			s.row(h.MAC, h.VLAN, h.Port, millis(h.IdleMS))
 		}
 	})
 }

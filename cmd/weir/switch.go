@@ -69,7 +69,7 @@ func switchCommand() *cobra.Command {
 }
 
 func switchFlags(f *pflag.FlagSet, c *manager.Config) {
-	f.StringVar(&c.Forwarding, "forwarding", "", "how to decide: learning or openflow (the default with --controller, --listen or --join)")
+	f.StringVar(&c.Forwarding, "forwarding", "", "how to decide: learning, fabric, or openflow (the default with --controller, --listen or --join)")
 	f.StringVar(&c.StateDir, "state-dir", statedir.Default("switch"), "`folder` for the admin socket and saved state")
 	f.StringVar(&c.Backend, "backend", "auto", "how to reach the ports: auto, afxdp, afxdp-generic or afpacket")
 	f.TextVar(&c.KernelPath, "kernel-path", manager.OnOff(true), "forward known flows inside the kernel: `on|off`")
@@ -83,6 +83,7 @@ func switchFlags(f *pflag.FlagSet, c *manager.Config) {
 	f.IntVar(&c.AddressLimit, "address-limit", learning.DefaultAddressLimit, "most addresses to learn on one port")
 	openFlowFlags(f, &c.OpenFlowConfig)
 	joinFlags(f, &c.JoinConfig)
+	fabricFlags(f, &c.FabricConfig)
 	stpFlags(f, &c.STPConfig)
 	offloadFlags(f, &c.OffloadConfig)
 }

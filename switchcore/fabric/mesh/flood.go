@@ -74,7 +74,7 @@ func (a *adjacency) offer(n *node) {
 func (m *Mesh) originate(always bool) {
 	var links []byte
 	for _, p := range m.order {
-		if m.facing[p.Port] == 1 && !m.down[p.Port] && len(links) < MaxLinks*linkLen {
+		if m.facing[p.Port] == 1 && m.Facing(nil, p.Port) && !m.down[p.Port] && len(links) < MaxLinks*linkLen {
 			links = be.AppendUint16(append(be.AppendUint16(links, uint16(p.Port)), p.ID[:]...), uint16(p.PeerPort))
 		}
 	}

@@ -72,6 +72,7 @@ type Mesh struct {
 	order  []Peer            // the keys of peers
 	facing map[flow.Port]int // peers on a port
 	down   map[flow.Port]bool
+	legs   []flow.Port // whose neighbors do not count
 	roles  map[flow.Port]*datapath.Account
 	tags   []Tag
 
@@ -159,6 +160,20 @@ func (m *Mesh) Port(n flow.Port, up bool) {
 	m.settle()
 }
 
+// Ignore names the ports whose neighbors are heard through a middlebox. They do
+// not face switches.
+func (m *Mesh) Ignore(ports []flow.Port) {
+	if slices.Equal(ports, m.legs) {
+		return
+	}
+	for _, n := range slices.Concat(ports, m.legs) {
+		m.cache.Revoke(m.role(n))
+	}
+	m.legs = ports
+	m.originate(false)
+	m.settle()
+}
+
 // SetTags replaces this switch's tags. Those beyond MaxTags are left out.
 func (m *Mesh) SetTags(tags []Tag) {
 	tags = slices.Compact(slices.Sorted(slices.Values(tags)))
@@ -180,7 +195,7 @@ func (m *Mesh) Facing(q *datapath.Query, n flow.Port) bool {
 	if q != nil {
 		q.Use(m.role(n))
 	}
-	return m.facing[n] > 0
+	return m.facing[n] > 0 && !slices.Contains(m.legs, n)
 }
 
 // Status is the fabric as one switch sees it.
