@@ -15,6 +15,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/api"
+	"github.com/weirswitch/weir/controller/internal/authority"
 	"github.com/weirswitch/weir/controller/internal/engine"
 	"github.com/weirswitch/weir/controller/internal/enrol"
 	"github.com/weirswitch/weir/controller/internal/fleet"
@@ -43,7 +44,9 @@ type Controller struct {
 	office  *enrol.Office
 	fleet   *fleet.Fleet
 	journal *journal.Journal
-	engine  *engine.Engine // nil without enforcement
+	engine  *engine.Engine        // nil without enforcement
+	planner *authority.Planner    // nil unless enforcement is authority
+	rebound func(engine.Presence) // set by a mode that leaves flows to the switches
 	chains  chains
 	started time.Time
 	admin   rpc.Server
@@ -66,7 +69,7 @@ type Controller struct {
 func Start(options Options, log *zap.Logger) (*Controller, error) {
 	c := &Controller{options: options, log: log, fleet: fleet.New(log), started: time.Now()}
 	c.ctx, c.stop = context.WithCancel(context.Background())
-	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startEngine, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
+	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startAuthority, c.startEngine, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}

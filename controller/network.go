@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/weirswitch/weir/controller/internal/authority"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/controller/internal/users"
@@ -34,6 +35,11 @@ func loadNetwork(file, enforcement string, read registry.Reader) (n *network, er
 	}
 	if n.policy, err = policy.Load(n.Registry, read); err != nil {
 		return nil, err
+	}
+	if n.Enforcement == registry.Authority {
+		if err := authority.Check(n.Registry, n.policy); err != nil {
+			return nil, err
+		}
 	}
 	if n.directory, err = users.New(n.Registry, read); err != nil || n.Portal.Cert == "" {
 		return n, err
@@ -76,7 +82,7 @@ func (c *Controller) apply(n *network) error {
 	done := make(chan struct{})
 	var refusal error
 	c.fleet.Do(func() {
-		if refusal = c.configureChains(n); refusal != nil {
+		if refusal = cmp.Or(c.tryAuthority(n), c.configureChains(n)); refusal != nil {
 			return
 		}
 		c.network.Store(n)
@@ -90,6 +96,7 @@ func (c *Controller) apply(n *network) error {
 		return refusal
 	}
 	c.awaitChains()
+	c.awaitAuthority()
 	select {
 	case <-done:
 	case <-time.After(reloadPatience):

@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"github.com/weirswitch/weir/controller/internal/authority"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/internal/textfile"
@@ -47,7 +48,15 @@ func (f PolicyFiles) Check() (PolicyReport, error) {
 	if r.Policy == "" && r.Chains != nil { // which loading has checked
 		return PolicyReport{Files: []string{f.File}, Rules: len(r.Chains), Errors: []policy.Problem{}, Warnings: []policy.Problem{}}, nil
 	}
-	return policy.Check(r, textfile.Read)
+	report, err := policy.Check(r, textfile.Read)
+	if err != nil || len(report.Errors) > 0 || r.Enforcement != registry.Authority {
+		return report, err
+	}
+	p, err := policy.Load(r, textfile.Read)
+	if err != nil {
+		return report, err
+	}
+	return report, authority.Check(r, p)
 }
 
 // Explain names the rules that match a flow.

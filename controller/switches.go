@@ -58,7 +58,7 @@ func (c *Controller) admissible(p identity.Peer) error {
 }
 
 func (c *Controller) welcome() letter.Letter {
-	return letter.Welcomes.Of(letter.Welcome{Revoked: c.revoked, Chains: c.chains.Active != nil})
+	return letter.Welcomes.Of(letter.Welcome{Revoked: c.revoked, Chains: c.chains.Active != nil, Enforcement: string(c.network.Load().Enforcement)})
 }
 
 // review puts out the switches that no longer belong, and tells the others.

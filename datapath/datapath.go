@@ -209,6 +209,14 @@ func (c *Cache) Enable(f Features) {
 	}
 }
 
+// StopUnwrapping turns Features.Unwrap off again.
+func (c *Cache) StopUnwrapping() {
+	if c.datapath.flags.And(^uint32(table.Unwrap))&table.Unwrap != 0 {
+		c.publishAll()
+		c.Flush()
+	}
+}
+
 // CountDrop counts a frame that was dropped outside the workers.
 func (d *Datapath) CountDrop(reason flow.Drop) { d.drops[reason].Add(1) }
 

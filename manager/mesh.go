@@ -2,6 +2,7 @@ package manager
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,7 +22,11 @@ const (
 // startMesh gives the switch a forwarding layer, fed by its neighbors. It must
 // come between startNeighbors and startMember, at most once. The core that uses
 // the result passes Port and Tick on to it.
-func (s *Switch) startMesh(weight uint8) (m *mesh.Mesh) {
+func (s *Switch) startMesh(weight uint8) *mesh.Mesh { return s.standbyMesh(weight)() }
+
+// standbyMesh is startMesh for a switch that may never need the layer. Nothing is
+// sent or changed before start, which may come at any time, but only once.
+func (s *Switch) standbyMesh(weight uint8) (start func() *mesh.Mesh) {
 	type message struct {
 		to      mesh.Peer
 		payload []byte
@@ -29,7 +34,12 @@ func (s *Switch) startMesh(weight uint8) (m *mesh.Mesh) {
 	s.findNeighbors()
 	var lost atomic.Uint64
 	outbox, changed := make(chan message, maxUnsent), make(chan struct{}, 1)
-	s.datapath.Update(func() {
+	var ( // under the datapath's lock
+		m     *mesh.Mesh
+		peers = map[mesh.Peer]bool{}
+		early []message // from neighbors that started first
+	)
+	begin := func() {
 		m = mesh.New(s.datapath.Cache(), mesh.Config{
 			ID: s.id, Name: s.name, Weight: weight, Sequence: uint64(max(time.Now().UnixMicro(), 0)),
 			Send: func(to mesh.Peer, payload []byte) {
@@ -40,18 +50,38 @@ func (s *Switch) startMesh(weight uint8) (m *mesh.Mesh) {
 				}
 			},
 		})
-	})
+		for p := range peers {
+			m.Link(p, true)
+		}
+		for _, each := range early {
+			m.Receive(each.to, each.payload)
+		}
+		peers, early = nil, nil
+	}
 	s.neighbors.Handle(linkState, func(from neighbor.Key, payload []byte) {
-		s.datapath.Update(func() { m.Receive(mesh.Peer(from), payload) })
+		s.datapath.Update(func() {
+			if m != nil {
+				m.Receive(mesh.Peer(from), payload)
+			} else if len(early) < maxUnsent {
+				early = append(early, message{mesh.Peer(from), slices.Clone(payload)})
+			}
+		})
 	})
 	s.neighbors.Subscribe(func(c neighbor.Change) {
-		s.datapath.Update(func() { m.Link(mesh.Peer(c.Key), c.Up) })
+		s.datapath.Update(func() {
+			if m != nil {
+				m.Link(mesh.Peer(c.Key), c.Up)
+			} else if peers[mesh.Peer(c.Key)] = true; !c.Up {
+				delete(peers, mesh.Peer(c.Key))
+			}
+		})
 		select {
 		case changed <- struct{}{}:
 		default:
 		}
 	})
 	ctx, stop := context.WithCancel(context.Background())
+	started := make(chan struct{})
 	var running sync.WaitGroup
 	running.Go(func() {
 		for {
@@ -64,6 +94,11 @@ func (s *Switch) startMesh(weight uint8) (m *mesh.Mesh) {
 		}
 	})
 	running.Go(func() {
+		select {
+		case <-ctx.Done():
+			return
+		case <-started:
+		}
 		for ticks := time.Tick(time.Second); ; { // a host's port may get a larger MTU at any time
 			select {
 			case <-ctx.Done():
@@ -77,6 +112,11 @@ func (s *Switch) startMesh(weight uint8) (m *mesh.Mesh) {
 	})
 	s.closers = append(s.closers, func() error { stop(); running.Wait(); return nil })
 	s.collectors = append(s.collectors, func(sink metrics.Sink) {
+		select {
+		case <-started:
+		default:
+			return
+		}
 		var status mesh.Status
 		s.datapath.Update(func() { status = m.Status() })
 		sink.Gauge("fabric_switches", "Switches that can be reached, this one included.", len(status.Switches))
@@ -87,5 +127,9 @@ func (s *Switch) startMesh(weight uint8) (m *mesh.Mesh) {
 		sink.Counter("fabric_link_state_dropped_total", help, status.Counts.Overflowed, "reason", "table_full")
 		sink.Counter("fabric_link_state_dropped_total", help, lost.Load(), "reason", "queue_full")
 	})
-	return m
+	return func() *mesh.Mesh {
+		s.datapath.Update(begin)
+		close(started)
+		return m
+	}
 }

@@ -28,6 +28,8 @@ type Welcome struct {
 	Revoked []packet.MAC `json:"revoked"`
 	// Chains says that ChainOrders will follow, and that no policy is enforced.
 	Chains bool `json:"chains,omitempty"`
+	// Enforcement is the network's mode, as network.yaml spells it.
+	Enforcement string `json:"enforcement,omitempty"`
 }
 
 // Report is a switch's view of its surroundings.

@@ -36,7 +36,7 @@ func UDP(size int) []byte {
 
 // Load says which frames to send.
 type Load struct {
-	// Frame is any UDP frame. It is sent with its UDP checksum cleared.
+	// Frame is any UDP frame, plain or encapsulated. It is sent with its UDP checksum cleared.
 	Frame []byte
 	// Flows are visited in turn; 0 stands for 1. Flow n adds n to the frame's
 	// two ports, read as one 32-bit number with the destination port lowest.
@@ -62,7 +62,7 @@ func (l Load) template() (template, error) {
 	}
 	frame := slices.Clone(l.Frame)
 	var layout packet.Layout
-	layout.Parse(frame, false)
+	layout.Parse(frame, true)
 	udp := layout.Transport(frame)
 	if layout.Proto != packet.ProtoUDP || len(udp) < packet.UDPLen {
 		return template{}, errors.New("the frame to send has no UDP header")

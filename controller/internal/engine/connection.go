@@ -93,7 +93,7 @@ func (e *Engine) resume(c *connection, way int, m *miss) bool {
 // decide asks the policy about a request. It reports false if either host has
 // no right to its address.
 func (e *Engine) decide(t *tuple, from, to *host) (v policy.Verdict, audited, bound bool) {
-	src, dst := e.partyFor(from, t.srcAddr()), e.partyFor(to, t.dstAddr())
+	src, dst := e.partyFor(from, t.SrcAddr()), e.partyFor(to, t.DstAddr())
 	if src == nil || dst == nil {
 		return v, false, false
 	}
@@ -101,7 +101,7 @@ func (e *Engine) decide(t *tuple, from, to *host) (v policy.Verdict, audited, bo
 	if audited = e.registry.Audit && v.Action <= policy.Redirect; audited {
 		v = policy.Verdict{Action: policy.Allow, Rule: v.Rule}
 	}
-	v.OneWay = v.OneWay && !e.registry.Audit || !t.hasReplies()
+	v.OneWay = v.OneWay && !e.registry.Audit || !t.HasReplies()
 	return v, audited, true
 }
 
@@ -109,9 +109,9 @@ func permits(v *policy.Verdict) bool { return v.Action > policy.Redirect }
 
 // request handles the first frame of a unicast flow from a bound address.
 func (e *Engine) request(from *host, m *miss, t tuple) {
-	to := e.hosts[t.dstMAC]
+	to := e.hosts[t.DstMAC]
 	if to == nil || !to.Present() {
-		e.seek(t.dstMAC, m)
+		e.seek(t.DstMAC, m)
 		return
 	}
 	if quoted := m.layout.Quoted(m.frame); quoted != nil {
@@ -134,7 +134,6 @@ func (e *Engine) request(from *host, m *miss, t tuple) {
 		action = "would_deny"
 	}
 	e.noteVerdict(action, t, from.at, from, to, &v)
-	const httpPort = 80
 	switch {
 	case permits(&v):
 		if old := e.connections[t.reversed()]; old != nil && !v.OneWay {
@@ -143,7 +142,7 @@ func (e *Engine) request(from *host, m *miss, t tuple) {
 		if e.roomFor(from) {
 			e.open(t, from, to, v, request, m)
 		}
-	case v.Action == policy.Redirect && t.kind == packet.TypeIPv4 && t.proto == packet.ProtoTCP && t.dstPort == httpPort:
+	case v.Action == policy.Redirect && t.IsHTTP():
 		e.Station(m.frame[m.layout.L3:m.layout.End])
 	case e.connections[t.reversed()] == nil && !e.dormant.has(t.reversed(), e.now()): // or the rule would hide replies
 		e.deny(m.at, t)
@@ -152,7 +151,7 @@ func (e *Engine) request(from *host, m *miss, t tuple) {
 
 func (e *Engine) noteVerdict(action string, t tuple, at fleet.End, from, to *host, v *policy.Verdict) {
 	note := describe(t, at)
-	note.Action, note.SrcHost, note.DstHost = action, e.nameOf(from, t.srcAddr()), e.nameOf(to, t.dstAddr())
+	note.Action, note.SrcHost, note.DstHost = action, e.nameOf(from, t.SrcAddr()), e.nameOf(to, t.DstAddr())
 	if len(from.Users) > 0 {
 		note.User = from.Users[0].Name
 	}
@@ -212,7 +211,7 @@ func (e *Engine) confirm(c *connection, first int, ok bool) {
 	e.install(c, first, c.ways[first].hops[:1])
 	e.held -= len(c.frames)
 	for _, f := range c.frames {
-		if packet.Ethernet(f.frame).Src() == c.srcMAC {
+		if packet.Ethernet(f.frame).Src() == c.SrcMAC {
 			e.release(c, request, f.frame)
 		} else {
 			e.release(c, reply, f.frame)
@@ -285,7 +284,7 @@ func (e *Engine) removed(s *fleet.Switch, m *openflow.FlowRemoved) {
 func (e *Engine) related(from, to *host, m *miss, quoted []byte) {
 	k := flow.KeyOf(quoted, 0)
 	t, at, frame := tupleOf(&k), to.at, slices.Clone(m.frame)
-	if _, dst := m.key.IPs(); dst != t.srcAddr() || e.partyFor(to, dst) == nil || e.partyFor(from, t.dstAddr()) == nil {
+	if _, dst := m.key.IPs(); dst != t.SrcAddr() || e.partyFor(to, dst) == nil || e.partyFor(from, t.DstAddr()) == nil {
 		e.refuse(m, dropForbidden)
 		return
 	}
@@ -330,8 +329,8 @@ func (e *Engine) Connections(limit int) []api.Connection {
 			break
 		}
 		row := api.Connection{
-			From: e.nameOf(c.ends[request], c.srcAddr()), To: e.nameOf(c.ends[reply], c.dstAddr()), Type: c.kind, Proto: c.proto,
-			Src: netip.AddrPortFrom(c.srcAddr(), c.srcPort), Dst: netip.AddrPortFrom(c.dstAddr(), c.dstPort), Action: c.verdict.Action.String(),
+			From: e.nameOf(c.ends[request], c.SrcAddr()), To: e.nameOf(c.ends[reply], c.DstAddr()), Type: c.Type, Proto: c.Proto,
+			Src: netip.AddrPortFrom(c.SrcAddr(), c.SrcPort), Dst: netip.AddrPortFrom(c.DstAddr(), c.DstPort), Action: c.verdict.Action.String(),
 		}
 		if c.verdict.Rule != nil {
 			row.Rule = strings.TrimPrefix(c.verdict.Rule.At.String(), filepath.Dir(e.registry.Path(e.registry.Policy))+"/")

@@ -21,7 +21,7 @@ const icmpv6Redirect = 137
 func (e *Engine) discovery(h *host, m *miss) bool {
 	k, asker := &m.key, packet.Station{MAC: h.MAC, IP: m.src}
 	if k.Type() == packet.TypeARP {
-		if k.Get(flow.ARPOp) == packet.ARPRequest {
+		if k.Get(flow.ARPOp) == packet.ARPRequest && !e.seekOwner(m, k.Addr(flow.ARPTargetIP)) {
 			e.answer(h, asker, k.Addr(flow.ARPTargetIP))
 		}
 		return true
@@ -34,7 +34,9 @@ func (e *Engine) discovery(h *host, m *miss) bool {
 	}
 	switch kind := k.Get(flow.ICMPv6Type); {
 	case kind == packet.ICMPv6Solicit:
-		e.answer(h, asker, k.Addr(flow.NDTarget))
+		if target := k.Addr(flow.NDTarget); !e.seekOwner(m, target) {
+			e.answer(h, asker, target)
+		}
 	case kind == packet.ICMPv6RouterSolicit:
 		e.advertisePrefix(h)
 		e.tell(m.frame, func(other *host) bool { return other.outside != nil && other != h })

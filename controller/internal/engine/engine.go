@@ -36,7 +36,7 @@ import (
 )
 
 // MAC is the controller's address among the hosts.
-var MAC = packet.MAC{0x02, 'w', 'e', 'i', 'r', 1}
+var MAC = letter.ControllerMAC
 
 // TickPeriod is how often Tick must be called.
 const TickPeriod = 100 * time.Millisecond
@@ -50,6 +50,10 @@ type Config struct {
 	Note func(journal.Verdict)
 	// Station takes IP packets for the controller's own services.
 	Station func(ipPacket []byte)
+	// Rebound, if set, hears of each change to what is bound, and of every host
+	// after Apply. The switches then decide on flows themselves: the engine installs
+	// none, and forwards no data.
+	Rebound func(Presence)
 	Log     *zap.Logger
 }
 
@@ -134,6 +138,7 @@ func (e *Engine) Apply(r *registry.Registry, p *policy.Policy) {
 	e.findBoxes()
 	for _, h := range e.hosts {
 		e.adopt(h, h.stored)
+		e.announce(h)
 	}
 	for _, c := range e.connections {
 		e.recheck(c)

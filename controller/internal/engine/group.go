@@ -57,12 +57,12 @@ func (e *Engine) mayHear(t *tuple, from, to *host) bool {
 	if !to.Present() || to.at == from.at {
 		return false
 	}
-	v := e.policy.Decide(t.ask(e.partyFor(from, t.srcAddr()), to.party))
+	v := e.policy.Decide(t.ask(e.partyFor(from, t.SrcAddr()), to.party))
 	return v.Action == policy.Allow && v.Kbps == 0 || e.registry.Audit
 }
 
 func (e *Engine) toGroup(from *host, m *miss, t tuple) {
-	switch dst := t.dstAddr(); {
+	switch dst := t.DstAddr(); {
 	case routed(dst):
 		e.multicast(from, m, t)
 	case dst.IsGlobalUnicast() && dst != e.registry.Broadcast(), dst.IsLinkLocalUnicast():
@@ -93,7 +93,7 @@ func (e *Engine) tell(frame []byte, chosen func(*host) bool) {
 
 func (e *Engine) multicast(from *host, m *miss, t tuple) {
 	var listeners []fleet.End
-	for to := range e.listeners[t.dstAddr()] {
+	for to := range e.listeners[t.DstAddr()] {
 		if e.mayHear(&t, from, to) && !slices.Contains(listeners, to.at) {
 			listeners = append(listeners, to.at)
 			emit(to.at, m.frame)
@@ -126,7 +126,7 @@ func (e *Engine) multicast(from *host, m *miss, t tuple) {
 // have met, so their reverses form a tree.
 func (e *Engine) graft(t *tree, listener fleet.End) {
 	root := t.branches[0].at.Switch
-	links, ok := e.graph.Path(node(listener.Switch), node(root), t.hash(), nil)
+	links, ok := e.graph.Path(node(listener.Switch), node(root), t.Hash(), nil)
 	if !ok && listener.Switch != root {
 		return
 	}

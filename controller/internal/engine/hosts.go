@@ -48,13 +48,14 @@ func (e *Engine) rebind(mac packet.MAC, r *binding.Record) {
 	}
 	same := old.Same(&h.Record)
 	e.fell(func(t *tree) bool {
-		group := t.dstAddr()
+		group := t.DstAddr()
 		is, was := slices.Contains(h.Listens, group), slices.Contains(old.Listens, group)
 		return is != was || !same && (is || t.from == h)
 	})
 	if same {
 		return
 	}
+	e.announce(h)
 	for c := range h.connections {
 		e.recheck(c)
 	}

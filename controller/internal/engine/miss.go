@@ -126,6 +126,8 @@ func (e *Engine) fromHost(h *host, m *miss) {
 	case e.partyFor(h, m.src) == nil:
 		e.claim(h, m, m.src)
 	case e.discovery(h, m):
+	case e.Rebound != nil && m.key.MAC(flow.EthDst) != MAC:
+		e.handedUp(h, m, t)
 	case m.key.MAC(flow.EthDst).IsGroup():
 		e.toGroup(h, m, t)
 	case m.key.MAC(flow.EthDst) == MAC:
@@ -171,8 +173,8 @@ func (e *Engine) refuse(m *miss, reason int) {
 
 func describe(t tuple, at fleet.End) journal.Verdict {
 	return journal.Verdict{
-		Time: time.Now(), Src: netip.AddrPortFrom(t.srcAddr(), t.srcPort), Dst: netip.AddrPortFrom(t.dstAddr(), t.dstPort),
-		Type: t.kind, Proto: t.proto, Switch: at.Switch.Name, Port: at.Port,
+		Time: time.Now(), Src: netip.AddrPortFrom(t.SrcAddr(), t.SrcPort), Dst: netip.AddrPortFrom(t.DstAddr(), t.DstPort),
+		Type: t.Type, Proto: t.Proto, Switch: at.Switch.Name, Port: at.Port,
 	}
 }
 

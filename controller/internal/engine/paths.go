@@ -37,7 +37,7 @@ func node(s *fleet.Switch) route.Node { return route.Node(s.Index) }
 
 // plan finds both ways of a connection, through the same middleboxes.
 func (e *Engine) plan(c *connection) (there, back []hop, ok bool) {
-	hash := c.hash()
+	hash := c.Hash()
 	stops := append(make([]fleet.End, 0, 8), c.at[request]) // pairs of them are legs
 	for _, name := range c.verdict.Waypoints {
 		legs := e.chooseBox(name, hash)

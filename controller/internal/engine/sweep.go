@@ -33,6 +33,9 @@ type sweeper struct {
 }
 
 func (e *Engine) sweepSoon(s *fleet.Switch) {
+	if e.Rebound != nil {
+		return // a switch drops the rules of flows as it enters such a mode
+	}
 	if e.sweep.due == nil {
 		e.sweep.due, e.sweep.at = map[*fleet.Switch]bool{}, e.ticks+sweepTicks
 	}
@@ -136,7 +139,7 @@ func (e *Engine) takeOver(s *fleet.Switch, rule *openflow.FlowStats, seen map[ui
 	}
 	known, _ := e.find(t)
 	spared := false
-	if from, to := e.hosts[t.srcMAC], e.hosts[t.dstMAC]; kindOf(rule.Cookie) == kindFlow && known == nil {
+	if from, to := e.hosts[t.SrcMAC], e.hosts[t.DstMAC]; kindOf(rule.Cookie) == kindFlow && known == nil {
 		e.dormant.add(t, e.now())
 		if v, _, bound := e.decide(&t, from, to); bound && permits(&v) && len(e.connections) < maxConnections {
 			e.open(t, from, to, v, request, nil)

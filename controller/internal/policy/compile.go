@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/weirswitch/weir/controller/internal/registry"
 )
 
 // The ends of a flow.
@@ -176,4 +178,16 @@ func (l *loader) compile() {
 	}
 	l.ports = [2]portIndex{indexPorts(l.terms, src), indexPorts(l.terms, dst)}
 	l.blocks = blocks(l.ports[src].cuts, l.ports[dst].cuts)
+}
+
+// refuseInexact reports the rules that the network's mode cannot keep to.
+func (l *loader) refuseInexact() {
+	if l.registry.Enforcement != registry.Authority {
+		return
+	}
+	for _, r := range l.rules {
+		if r.Action == Waypoint || r.constrains() {
+			l.report(r.At, fmt.Errorf("enforcement %s has no waypoints, rates or queues; change this rule, or use enforcement: flows", l.registry.Enforcement))
+		}
+	}
 }

@@ -162,7 +162,7 @@ func Load(r *registry.Registry, read registry.Reader) (*Policy, error) {
 	if err := l.file(r.Path(r.Policy), ""); err != nil {
 		return nil, err
 	}
-	if l.errors == nil {
+	if l.refuseInexact(); l.errors == nil {
 		l.compile()
 	}
 	if l.errors == nil {

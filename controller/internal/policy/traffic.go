@@ -229,6 +229,7 @@ func (x *portIndex) row(k key) termSet { return x.rows[x.find(k)] }
 // is not IP, whatever its protocol and ports.
 type Region struct {
 	Types              [2]packet.EtherType
+	IP                 bool // tells the two apart where Types starts at an EtherType of IP
 	Protos             [2]packet.Proto
 	SrcPorts, DstPorts [2]uint16
 }
@@ -240,11 +241,11 @@ func (p *Policy) Regions() iter.Seq[Region] {
 		for _, block := range p.blocks {
 			t, proto, _ := block.low.split()
 			lastType, lastProto, _ := (block.end - 1).split()
-			r := Region{Types: [2]packet.EtherType{t, lastType}, Protos: [2]packet.Proto{proto, lastProto}}
+			r := Region{Types: [2]packet.EtherType{t, lastType}, IP: block.low >= firstIPv4, Protos: [2]packet.Proto{proto, lastProto}}
 			for _, from := range (spans{block}).split(p.ports[src].cuts) {
 				for _, to := range (spans{block}).split(p.ports[dst].cuts) {
 					r.SrcPorts, r.DstPorts = [2]uint16{uint16(from.low), uint16(from.end - 1)}, [2]uint16{uint16(to.low), uint16(to.end - 1)}
-					if !t.IsIP() {
+					if !r.IP {
 						r.Protos[1], r.SrcPorts, r.DstPorts = math.MaxUint8, [2]uint16{0, math.MaxUint16}, [2]uint16{0, math.MaxUint16}
 					}
 					if !yield(r) {

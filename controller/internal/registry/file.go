@@ -28,11 +28,12 @@ type Mode string
 
 // The modes.
 const (
-	Flows Mode = "flows"
-	None  Mode = "none"
+	Flows     Mode = "flows"
+	Authority Mode = "authority"
+	None      Mode = "none"
 )
 
-var modes = []Mode{Flows, None}
+var modes = []Mode{Flows, Authority, None}
 
 // UnmarshalText refuses an unknown mode.
 func (m *Mode) UnmarshalText(text []byte) error {
@@ -49,6 +50,7 @@ type File struct {
 	Policy              string                       `yaml:"policy"`
 	Enforcement         Mode                         `yaml:"enforcement"`
 	Audit               bool                         `yaml:"audit"`
+	Authority           Authorities                  `yaml:"authority"`
 	Switches            []string                     `yaml:"switches"`
 	CertificateLifetime time.Duration                `yaml:"certificate-lifetime"`
 	Addresses           Addresses                    `yaml:"addresses"`
@@ -71,6 +73,7 @@ type File struct {
 func defaults() File {
 	return File{
 		CertificateLifetime: 90 * 24 * time.Hour,
+		Authority:           Authorities{Capacity: 100_000, Replicas: 2},
 		Addresses:           Addresses{Lease: time.Hour},
 		DNS:                 DNS{Domain: "weir.internal"},
 		Portal:              Portal{Session: 12 * time.Hour},

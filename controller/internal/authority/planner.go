@@ -1,0 +1,326 @@
+package authority
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/weirswitch/weir/controller/api"
+	"github.com/weirswitch/weir/controller/internal/engine"
+	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/policy"
+	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/packet"
+)
+
+// TickPeriod is how often Tick must be called.
+const TickPeriod = 20 * time.Millisecond
+
+// Times in ticks, all chosen.
+const (
+	// After a start the switches keep their old rules until all have joined, or for
+	// this long after the first.
+	startTicks = 150
+	// A stage goes on without a switch that takes longer. Its letters stay in order.
+	stageTicks = 50
+	// An old edition stays this long for the frames that are on their way.
+	lingerTicks = 100
+)
+
+// Planner keeps the switches' rules up to date. It belongs under the fleet's lock.
+//
+// A new edition goes out in the stages of the paper's section 4.1: every switch
+// prepares it, then every switch uses it, then the old one is retired.
+type Planner struct {
+	// Acts, if set, says whether this controller is the one that gives orders. When
+	// it becomes so, it starts the switches afresh.
+	Acts func() bool
+
+	fleet    *fleet.Fleet
+	log      *zap.Logger
+	registry *registry.Registry
+	policy   *policy.Policy
+	hosts    map[packet.MAC]engine.Presence
+	changed  map[packet.MAC]bool // hosts that the switches have yet to hear of
+	counts   map[*fleet.Switch][]letter.LineCount
+
+	ticks, lastID     uint64
+	acting            bool
+	old, active, next *edition
+	stage             func() // what comes next in an update, at the latest in tick due
+	due               uint64 // without a stage, when to retire the old editions
+	// What is out of date: who and what is inside, the rules, and their places.
+	whole, recompile, replace bool
+	problem                   error
+}
+
+// New makes a planner and has it follow the fleet.
+func New(f *fleet.Fleet, r *registry.Registry, p *policy.Policy, log *zap.Logger) *Planner {
+	pl := &Planner{
+		fleet: f, log: log, hosts: map[packet.MAC]engine.Presence{}, changed: map[packet.MAC]bool{},
+		counts: map[*fleet.Switch][]letter.LineCount{}, lastID: uint64(rand.Uint32()) << 16,
+	}
+	pl.lastID += uint64(rand.N(1 << 16)) // so that frames tell its editions from an earlier controller's
+	pl.Apply(r, p)
+	f.Observe(fleet.Observer{
+		Joined: pl.joined,
+		Left:   func(s *fleet.Switch) { pl.replace = true; delete(pl.counts, s) },
+		Link:   func(fleet.Link, bool) { pl.replace = true },
+	})
+	letter.Handle(f.Letters, letter.AuthorityCounts, func(s *fleet.Switch, counts []letter.LineCount) error {
+		pl.counts[s] = counts
+		return nil
+	})
+	return pl
+}
+
+// Try reports whether Apply could compile a policy for the hosts that are here.
+func (pl *Planner) Try(r *registry.Registry, p *policy.Policy) error {
+	return Check(r, p, pl.identities()...)
+}
+
+// Apply starts the update to a new registry and policy.
+func (pl *Planner) Apply(r *registry.Registry, p *policy.Policy) {
+	pl.registry, pl.policy, pl.whole, pl.recompile = r, p, true, true
+}
+
+// Settled reports whether the switches use the latest policy and bindings.
+func (pl *Planner) Settled() bool {
+	return !pl.acts() || !pl.whole && !pl.recompile && pl.stage == nil
+}
+
+func (pl *Planner) acts() bool { return pl.Acts == nil || pl.Acts() }
+
+// Rebound takes the engine's news of a host, and passes it on at once.
+func (pl *Planner) Rebound(h engine.Presence) {
+	if pl.hosts[h.MAC] = h; h.At.Switch == nil {
+		delete(pl.hosts, h.MAC)
+	}
+	if pl.acting {
+		if pl.changed[h.MAC] = true; !pl.whole {
+			pl.flush()
+		}
+	}
+}
+
+func (pl *Planner) sorted() []packet.MAC {
+	return slices.SortedFunc(maps.Keys(pl.hosts), packet.MAC.Compare)
+}
+
+func (pl *Planner) identities() (ids []policy.Identity) {
+	for _, mac := range pl.sorted() {
+		h := pl.hosts[mac]
+		if ids = append(ids, h.Identity); h.Gateway {
+			ids = append(ids, h.Outside())
+		}
+	}
+	return ids
+}
+
+func (pl *Planner) editions() []*edition {
+	return slices.DeleteFunc([]*edition{pl.old, pl.active, pl.next}, func(e *edition) bool { return e == nil })
+}
+
+// describe words some hosts as an order, and notes a party that has no rules yet.
+func (pl *Planner) describe(macs []packet.MAC) (o letter.AuthorityOrder) {
+	editions := pl.editions()
+	for _, mac := range macs {
+		h, present := pl.hosts[mac]
+		h.MAC = mac
+		if o.Edge.Hosts = append(o.Edge.Hosts, h.Binding()); !present {
+			continue
+		}
+		for i, e := range editions {
+			m, known := e.member(&h)
+			o.Members = append(o.Members, m)
+			pl.recompile = pl.recompile || !known && i == len(editions)-1
+		}
+	}
+	return o
+}
+
+func (pl *Planner) everything() letter.AuthorityOrder {
+	o := pl.describe(pl.sorted())
+	o.Edge.Whole, o.Edge.Inside = true, pl.registry.InsidePrefixes()
+	return o
+}
+
+func (pl *Planner) tell(o letter.AuthorityOrder) {
+	l := letter.AuthorityOrders.Of(o)
+	for s := range pl.fleet.Connected() {
+		s.Send(l)
+	}
+}
+
+func (pl *Planner) flush() {
+	if pl.whole {
+		pl.tell(pl.everything())
+	} else if len(pl.changed) > 0 {
+		pl.tell(pl.describe(slices.SortedFunc(maps.Keys(pl.changed), packet.MAC.Compare)))
+	}
+	pl.whole = false
+	clear(pl.changed)
+}
+
+func (pl *Planner) joined(s *fleet.Switch) {
+	if pl.replace = true; !pl.acting {
+		return
+	}
+	for _, e := range pl.editions() {
+		s.Send(letter.AuthorityOrders.Of(letter.AuthorityOrder{Prepare: e.seenBy(s.Peer.ID)}))
+	}
+	o := pl.everything()
+	if pl.active != nil {
+		o.Use = pl.active.id
+	}
+	s.Send(letter.AuthorityOrders.Of(o))
+	for mac, h := range pl.hosts {
+		if h.At.Switch == s { // whose id may be new
+			pl.changed[mac] = true
+		}
+	}
+}
+
+// Tick moves an update on, or starts one.
+func (pl *Planner) Tick() {
+	if pl.ticks > 0 || len(slices.Collect(pl.fleet.Connected())) > 0 {
+		pl.ticks++
+	}
+	absent := func(name string) bool { return !pl.fleet.Switch(name).Connected() }
+	switch {
+	case !pl.acts():
+		pl.acting, pl.old, pl.active, pl.next, pl.stage, pl.whole, pl.recompile = false, nil, nil, nil, nil, true, true
+		return
+	case !pl.acting && pl.ticks < startTicks && slices.ContainsFunc(pl.registry.Switches, absent):
+		return
+	}
+	pl.acting = true
+	pl.flush()
+	if pl.stage != nil && pl.ticks >= pl.due {
+		pl.advance()
+	}
+	if pl.stage == nil && (pl.recompile || pl.replace) {
+		pl.update()
+	}
+	if pl.stage == nil && pl.due != 0 && pl.ticks >= pl.due {
+		pl.old, pl.due = nil, 0
+		pl.tell(letter.AuthorityOrder{Retire: true})
+	}
+}
+
+func (pl *Planner) advance() {
+	stage := pl.stage
+	pl.stage, pl.due = nil, 0
+	stage()
+}
+
+// confirmed goes on to a stage once the switches have done what they were told.
+func (pl *Planner) confirmed(stage func()) {
+	id, active := pl.lastID, pl.active
+	pl.stage, pl.due = stage, pl.ticks+stageTicks
+	pl.fleet.Barrier(func() {
+		if pl.stage != nil && pl.lastID == id && pl.active == active {
+			pl.advance()
+		}
+	})
+}
+
+// plan works out the edition that the network needs.
+func (pl *Planner) plan() (e *edition, err error) {
+	e = new(edition)
+	if pl.active != nil && !pl.recompile && pl.problem == nil {
+		e.ruleBook = pl.active.ruleBook
+	} else if e.ruleBook, err = compile(pl.registry, pl.policy, pl.identities()); err != nil {
+		return nil, err
+	}
+	switches := slices.SortedFunc(pl.fleet.Connected(), func(a, b *fleet.Switch) int { return cmp.Compare(a.Name, b.Name) })
+	eligible := slices.DeleteFunc(slices.Clone(switches), func(s *fleet.Switch) bool { return !pl.registry.MayBeAuthority(s.Name) })
+	if len(eligible) == 0 {
+		return nil, errors.New("no switch that may be an authority is connected")
+	}
+	if e.parts, err = e.split(pl.registry, len(eligible)); err == nil {
+		place(e.parts, pl.registry, switches)
+	}
+	return e, err
+}
+
+func (pl *Planner) update() {
+	e, err := pl.plan()
+	if err != nil && (pl.problem == nil || pl.problem.Error() != err.Error()) {
+		pl.log.Error("cannot place the rules; flows that the rules in force do not cover are denied", zap.Error(err))
+	}
+	pl.problem, pl.recompile, pl.replace = err, false, false
+	switch {
+	case err != nil && pl.active != nil && (pl.active.policy == pl.policy || pl.active.policy == nil), err == nil && e.same(pl.active):
+		return
+	case err != nil: // an old policy must not outlive its reload
+		e = &edition{ruleBook: new(ruleBook)}
+	}
+	pl.lastID++
+	e.id, pl.next = pl.lastID, e
+	var o letter.AuthorityOrder
+	for _, mac := range pl.sorted() {
+		m, _ := e.member(new(pl.hosts[mac]))
+		o.Members = append(o.Members, m)
+	}
+	for s := range pl.fleet.Connected() {
+		o.Prepare = e.seenBy(s.Peer.ID)
+		s.Send(letter.AuthorityOrders.Of(o))
+	}
+	pl.confirmed(pl.use)
+}
+
+func (pl *Planner) use() {
+	pl.old, pl.active, pl.next = pl.active, pl.next, nil
+	pl.tell(letter.AuthorityOrder{Use: pl.active.id})
+	pl.confirmed(func() { pl.due = pl.ticks + lingerTicks })
+}
+
+// Count asks the switches for their counters, and calls done once they have answered.
+func (pl *Planner) Count(done func()) {
+	pl.tell(letter.AuthorityOrder{Count: true})
+	pl.fleet.Barrier(done)
+}
+
+// Status describes the edition in use, with the counters as of the last Count.
+func (pl *Planner) Status() api.Authority {
+	all := api.Authority{Updating: !pl.Settled() || pl.replace, Partitions: []api.Partition{}, Lines: []letter.LineCount{}}
+	if pl.problem != nil {
+		all.Problem = pl.problem.Error()
+	}
+	e := pl.active
+	if e == nil {
+		return all
+	}
+	all.Edition, all.Parties = uint16(e.id), len(e.numbers)
+	names := map[packet.MAC]string{}
+	for _, name := range pl.registry.Switches {
+		names[pl.fleet.Switch(name).Peer.ID] = name
+	}
+	for _, part := range e.parts {
+		row := api.Partition{Rules: len(part.Rules[letter.Access]) + len(part.Rules[letter.Measurement])}
+		for _, id := range part.Authorities {
+			row.Authorities = append(row.Authorities, cmp.Or(names[id], id.String()))
+		}
+		all.Partitions = append(all.Partitions, row)
+	}
+	rows := map[string]int{}
+	for i, line := range e.lines {
+		rows[line], all.Lines = i, append(all.Lines, letter.LineCount{Line: line})
+	}
+	for _, counts := range pl.counts {
+		for _, n := range counts {
+			if i, ok := rows[n.Line]; ok {
+				all.Lines[i].Packets += n.Packets
+				all.Lines[i].Bytes += n.Bytes
+			}
+		}
+	}
+	return all
+}

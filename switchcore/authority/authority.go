@@ -1,0 +1,186 @@
+// Package authority is the switch core of DIFANE (Yu et al., SIGCOMM 2010). The
+// policy is wildcard rules on authority switches, and no flow waits for the
+// controller.
+//
+//	decide.go    a frame's way: ingress, authority, egress
+//	rules.go     partition, authority and cache rules
+//	requests.go  what the egress remembers, to admit replies
+//
+// Every method follows the rule of datapath.Cache.
+package authority
+
+import (
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/switchcore/edge"
+	"github.com/weirswitch/weir/switchcore/fabric/mesh"
+)
+
+// maxEditions is the old, the present and the next, and one from a controller that has gone.
+const maxEditions = 4
+
+// Core decides by authority rules while it is on, and otherwise leaves all to the pipeline.
+type Core struct {
+	cache    *datapath.Cache
+	mesh     *mesh.Mesh
+	pipeline datapath.Core
+
+	edge     *edge.Edge // nil while off
+	editions []*edition // the oldest first
+	active   *edition   // nil until an order names one
+	lines    map[string]*datapath.Account
+	requests requests
+	counts   Counts
+}
+
+// Counts is what a switch has done in its three roles.
+type Counts struct {
+	Redirected   uint64 `json:"redirected"`    // frames sent to an authority
+	Decided      uint64 `json:"decided"`       // frames decided for other switches
+	RulesSent    uint64 `json:"rules_sent"`    // to their caches
+	RulesCached  uint64 `json:"rules_cached"`  // here
+	RulesRefused uint64 `json:"rules_refused"` // as malformed or out of date
+	Forgotten    uint64 `json:"forgotten"`     // requests that had to make room
+}
+
+// New makes a core that is off. pipeline is the switch's OpenFlow tables.
+func New(cache *datapath.Cache, m *mesh.Mesh, pipeline datapath.Core) *Core {
+	c := &Core{cache: cache, mesh: m, pipeline: pipeline}
+	m.Handle(purposeCache, c.takeRules)
+	return c
+}
+
+// On reports whether the core decides.
+func (c *Core) On() bool { return c.edge != nil }
+
+// Turn starts or stops the core. Either way it forgets all that it was told.
+func (c *Core) Turn(on bool) {
+	*c = Core{cache: c.cache, mesh: c.mesh, pipeline: c.pipeline, counts: c.counts, lines: map[string]*datapath.Account{}}
+	if c.cache.Flush(); !on {
+		c.cache.StopUnwrapping()
+		return
+	}
+	c.cache.Enable(datapath.Features{Unwrap: true, Fragments: true})
+	c.edge, c.requests = edge.New(c.cache, c.mesh.ID(), c.pipeline), newRequests(maxRequests)
+}
+
+// Port is datapath.Core's.
+func (c *Core) Port(n flow.Port, up bool) {
+	c.mesh.Port(n, up)
+	c.pipeline.Port(n, up)
+}
+
+// Tick is datapath.Core's.
+func (c *Core) Tick(now time.Duration) {
+	c.mesh.Tick(now)
+	c.pipeline.Tick(now)
+}
+
+func (c *Core) edition(id uint64) *edition {
+	if i := slices.IndexFunc(c.editions, func(e *edition) bool { return e.id == id }); i >= 0 {
+		return c.editions[i]
+	}
+	return nil
+}
+
+// Obey carries out an order. No answer that it makes wrong outlives the call.
+func (c *Core) Obey(o *letter.AuthorityOrder) error {
+	if !c.On() {
+		return errors.New("an order for authority rules came before the welcome to that mode")
+	}
+	if o.Prepare != nil && c.edition(o.Prepare.ID) == nil {
+		e, err := newEdition(o.Prepare, c.line)
+		if err != nil {
+			return err
+		}
+		if c.editions = append(c.editions, e); len(c.editions) > maxEditions {
+			i := slices.IndexFunc(c.editions, func(e *edition) bool { return e != c.active })
+			c.editions = slices.Delete(c.editions, i, i+1)
+			c.pruneLines()
+		}
+	}
+	c.edge.Apply(&o.Edge, func(mac packet.MAC) {
+		for _, e := range c.editions {
+			delete(e.members, mac.Uint64())
+		}
+	})
+	for _, m := range o.Members {
+		if e, parties := c.edition(m.Edition), (parties{m.Party, m.Outside}); e != nil && e.members[m.MAC.Uint64()] != parties {
+			if e.members[m.MAC.Uint64()] = parties; e == c.active {
+				c.edge.Revoke(m.MAC)
+			}
+		}
+	}
+	if e := c.edition(o.Use); o.Use != 0 && e != c.active {
+		c.active = e
+		c.cache.Flush()
+	}
+	if o.Retire {
+		c.editions = slices.DeleteFunc(c.editions, func(e *edition) bool { return e != c.active })
+		c.pruneLines()
+	}
+	return nil
+}
+
+// line is the counter of a line of the policy, which lasts from edition to edition.
+func (c *Core) line(name string) *datapath.Account {
+	if c.lines[name] == nil {
+		c.lines[name] = new(datapath.Account)
+	}
+	return c.lines[name]
+}
+
+func (c *Core) pruneLines() {
+	used := map[*datapath.Account]bool{}
+	for _, e := range c.editions {
+		for _, a := range e.lines {
+			used[a] = true
+		}
+	}
+	maps.DeleteFunc(c.lines, func(_ string, a *datapath.Account) bool { return !used[a] })
+}
+
+// Status is a switch's rules and counters.
+type Status struct {
+	Edition        uint16 `json:"edition"`
+	Hosts          int    `json:"hosts"`
+	PartitionRules int    `json:"partition_rules"`
+	AuthorityRules int    `json:"authority_rules"`
+	CacheRules     int    `json:"cache_rules"`
+	Requests       int    `json:"requests"`
+	Counts
+	// Lines are the frames that were decided here, as of the last harvest.
+	Lines []letter.LineCount `json:"lines"`
+}
+
+// Status describes the edition in use.
+func (c *Core) Status() Status {
+	s := Status{Requests: len(c.requests.ring), Counts: c.counts, Lines: []letter.LineCount{}}
+	if c.On() {
+		s.Hosts = c.edge.Len()
+	}
+	if e := c.active; e != nil {
+		s.Edition, s.PartitionRules = uint16(e.id), len(e.parts)
+		for set, cache := range e.cached {
+			s.CacheRules += cache.Len()
+			for _, p := range e.parts {
+				if p.held() {
+					s.AuthorityRules += p.tables[set].Len()
+				}
+			}
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(c.lines)) {
+		if a := c.lines[name]; a.Packets > 0 {
+			s.Lines = append(s.Lines, letter.LineCount{Line: name, Packets: a.Packets, Bytes: a.Bytes})
+		}
+	}
+	return s
+}

@@ -1,0 +1,295 @@
+package authority
+
+import (
+	"math"
+	"net/netip"
+
+	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/internal/wildcard"
+	"github.com/weirswitch/weir/switchcore/edge"
+	"github.com/weirswitch/weir/switchcore/fabric/mesh"
+)
+
+// A role says which request a frame is judged as.
+type role uint8
+
+const (
+	asRequest      role = iota // its own flow
+	asReply                    // the reverse of that
+	asRequestError             // the flow that it quotes
+	asReplyError               // the reverse of that
+	roles
+)
+
+// The purposes in fabric headers. Their Group holds the edition.
+const (
+	purposeCache   = 0x40 + iota // a rulesMessage
+	purposeDeliver               // to the egress
+	purposeOpen                  // the same, and replies may follow
+	purposeRelated               // an error about a reply, if the egress knows the request
+	purposePortal                // back to the ingress, for the controller
+	purposeAsk                   // to an authority; the role is added
+)
+
+// Decide is datapath.Core's.
+func (c *Core) Decide(q *datapath.Query) {
+	if !c.On() {
+		c.pipeline.Decide(q)
+		return
+	}
+	switch h, arrival := c.mesh.Admit(q); {
+	case arrival == mesh.Done:
+	case arrival == mesh.Plain:
+		c.ingress(q)
+	case arrival != mesh.ForUs || q.Has(packet.Malformed|packet.InSteered) || h.Purpose <= purposeCache || h.Purpose >= purposeAsk+uint8(roles):
+		mesh.Refuse(q, flow.DropMalformed, "this mode has no use for such a fabric frame")
+	case h.Purpose >= purposeAsk:
+		c.adjudicate(q, h, role(h.Purpose-purposeAsk))
+	default:
+		t := edge.ReadTuple(q)
+		c.forward(q, h, &t)
+	}
+}
+
+// quoted is the flow that an ICMP error is about.
+func quoted(q *datapath.Query) (t flow.Tuple, ok bool) {
+	frame := q.Frame
+	if q.Key.Traits()&packet.InFabric != 0 {
+		frame = frame[packet.FabricLen:]
+	}
+	var l packet.Layout
+	l.Parse(frame, false)
+	inner := l.Quoted(frame)
+	if inner == nil {
+		return t, false
+	}
+	k := flow.KeyOf(inner, 0)
+	return k.Tuple(), true
+}
+
+// ingress takes a frame from a host.
+func (c *Core) ingress(q *datapath.Query) {
+	from, t := c.edge.Admit(q)
+	if from == nil {
+		return
+	} else if c.active == nil {
+		mesh.Refuse(q, flow.DropNoRule, "the controller has not sent the rules yet")
+		return
+	}
+	back := t.Reversed()
+	if !t.HasReplies() && !back.HasReplies() {
+		q.Once = true // what an ICMP error quotes is not in the key
+		if about, ok := quoted(q); ok {
+			c.complain(q, &t, &about)
+			return
+		}
+	}
+	if !q.Has(packet.Opens) {
+		if r := c.requests.find(&back, q.Now); r != nil && c.try(q, &t, &back, asReply) {
+			q.Use(&r.account)
+			return
+		}
+	}
+	if !c.try(q, &t, &t, asRequest) {
+		q.Use(c.requests.bucket(&back))
+	}
+}
+
+// complain takes an ICMP error. Either this switch delivered the request, or the
+// one that the error goes to must have.
+func (c *Core) complain(q *datapath.Query, t, about *flow.Tuple) {
+	switch back := about.Reversed(); {
+	case t.DstAddr() != about.SrcAddr():
+		mesh.Refuse(q, flow.DropRule, "the error is not for the sender of what it quotes")
+	case c.requests.find(about, q.Now) != nil:
+		c.try(q, t, about, asRequestError)
+	default:
+		c.try(q, t, &back, asReplyError)
+	}
+}
+
+// locate places a request in the flow space.
+func (c *Core) locate(q *datapath.Query, e *edition, t *flow.Tuple) (p wildcard.Point, ok bool) {
+	src, dst := t.PolicyPorts()
+	p[letter.SrcParty], p[letter.DstParty] = c.party(q, e, t.SrcMAC, t.SrcAddr()), c.party(q, e, t.DstMAC, t.DstAddr())
+	p[letter.Traffic], p[letter.SrcPort], p[letter.DstPort] = letter.TrafficOf(t.Type, t.Proto), uint64(src), uint64(dst)
+	if ok = p[letter.SrcParty] != 0 && p[letter.DstParty] != 0; !ok {
+		mesh.Refuse(q, flow.DropUnknownHost, "one of its ends is not bound")
+	}
+	return p, ok
+}
+
+func (c *Core) party(q *datapath.Query, e *edition, mac packet.MAC, ip netip.Addr) uint64 {
+	h := c.edge.Host(q, mac)
+	if h == nil {
+		return 0
+	}
+	switch holds, outside := c.edge.Holds(h, ip); {
+	case outside:
+		return uint64(e.members[mac.Uint64()].outside)
+	case holds:
+		return uint64(e.members[mac.Uint64()].own)
+	}
+	return 0
+}
+
+// purposeOf is what a verdict on its request means for a frame, or 0 for a drop.
+func purposeOf(verdict uint32, as role, t *flow.Tuple) uint8 {
+	switch {
+	case as == asRequest && verdict == letter.Redirect && t.IsHTTP():
+		return purposePortal
+	case as == asRequest && verdict == letter.Allow && t.HasReplies():
+		return purposeOpen
+	case as == asReplyError && verdict == letter.Allow:
+		return purposeRelated
+	case as == asRequest && verdict == letter.OneWay, verdict == letter.Allow:
+		return purposeDeliver
+	}
+	return 0
+}
+
+// try judges a frame of t as a request, by the rules that are here or else at an
+// authority. It reports false, and has added no action, if the frame is denied.
+func (c *Core) try(q *datapath.Query, t, request *flow.Tuple, as role) bool {
+	e := c.active
+	point, ok := c.locate(q, e, request)
+	if !ok {
+		return false
+	}
+	p := e.partOf(&point)
+	r, known := p.rule(&point)
+	if !known {
+		r, known = e.recall(&point)
+	}
+	h := packet.Fabric{Purpose: purposeOf(r.verdict(), as, t), Group: uint16(e.id), Entropy: uint8(t.Hash())}
+	switch {
+	case known && h.Purpose == 0 && as == asReply:
+		return false // it is counted as a request
+	// Each switch on their way needs a datagram's first fragment, so they must not
+	// change their way when a cache rule arrives.
+	case !known || h.Purpose != 0 && !p.held() && q.Has(packet.Fragment):
+		h.Purpose = purposeAsk + uint8(as)
+		c.redirect(q, p, h)
+		return true
+	}
+	if e.count(q, r); h.Purpose == 0 {
+		return false
+	}
+	c.forward(q, h, t)
+	return true
+}
+
+// count applies the measurement rules' action.
+func (e *edition) count(q *datapath.Query, r ruling) {
+	q.Use(e.lines[r[letter.Measurement]])
+	if q.Drop = flow.DropRule; q.Tracing() {
+		q.Note("%s: %s", e.names[r[letter.Measurement]], [...]string{"deny", "http_redirect", "allow, one way", "allow"}[r.verdict()])
+	}
+}
+
+// redirect sends a frame to the nearest authority that link state knows to be alive.
+func (c *Core) redirect(q *datapath.Query, p *part, h packet.Fabric) {
+	q.Once = true
+	best := math.MaxInt
+	for i := 0; p != nil && i < len(p.authorities); i++ {
+		if hops, ok := c.mesh.Distance(nil, p.authorities[i]); ok && hops < best {
+			best, h.Dst = hops, p.authorities[i]
+		}
+	}
+	if best == math.MaxInt {
+		mesh.Refuse(q, flow.DropNoRoute, "no authority for it can be reached")
+		return
+	}
+	if q.Tracing() {
+		q.Note("it goes to the authority %s", c.mesh.Name(h.Dst))
+	} else {
+		c.counts.Redirected++
+	}
+	c.mesh.Toward(q, h)
+}
+
+// adjudicate takes a frame that an ingress has redirected here. The answer is not
+// kept: by the flow's next frames the ingress has a rule of its own.
+func (c *Core) adjudicate(q *datapath.Query, h packet.Fabric, as role) {
+	q.Once = true
+	t := q.Key.Tuple()
+	request, ok := t, true
+	if as >= asRequestError {
+		request, ok = quoted(q)
+	}
+	if as == asReply || as == asReplyError {
+		request = request.Reversed()
+	}
+	var e *edition
+	for _, each := range c.editions {
+		if uint16(each.id) == h.Group {
+			e = each
+		}
+	}
+	if e == nil || !ok {
+		mesh.Refuse(q, flow.DropNoRule, "this switch lacks the rules that it asks for")
+		return
+	}
+	point, ok := c.locate(q, e, &request)
+	if !ok {
+		return
+	}
+	p := e.partOf(&point)
+	r, ok := p.rule(&point)
+	if !ok {
+		mesh.Refuse(q, flow.DropNoRule, "this switch is not its authority")
+		return
+	}
+	if e.count(q, r); !q.Tracing() {
+		c.counts.Decided++
+		c.offer(e, p, &point, h.Src, q.Now)
+	}
+	if h.Purpose = purposeOf(r.verdict(), as, &t); h.Purpose != 0 {
+		c.forward(q, h, &t)
+	}
+}
+
+// forward applies the routing rules to a frame that has been judged.
+func (c *Core) forward(q *datapath.Query, h packet.Fabric, t *flow.Tuple) {
+	mac, wrapped := t.DstMAC, h.Src != packet.MAC{}
+	if h.Purpose == purposePortal {
+		mac = t.SrcMAC
+	}
+	to := c.edge.Host(q, mac)
+	switch {
+	case to == nil:
+		mesh.Refuse(q, flow.DropUnknownHost, "its host has gone")
+	case to.Switch != c.mesh.ID():
+		h.Dst = to.Switch // also after a host that has just moved on
+		c.mesh.Toward(q, h)
+	case h.Purpose == purposePortal && !wrapped:
+		c.edge.HandUp(q)
+	case h.Purpose == purposePortal:
+		if mesh.Consume(q); !q.Tracing() {
+			c.cache.Execute(to.Port, q.Frame[packet.FabricLen:], c.edge.HandUp)
+		}
+	case h.Purpose == purposeRelated && !c.isRelated(q):
+		mesh.Refuse(q, flow.DropRule, "the error is about no flow that is known")
+	case c.sharesPort(q, t.SrcMAC, to):
+		mesh.Refuse(q, flow.DropSamePort, "whatever joins the two hosts on that port has delivered it")
+	default:
+		if h.Purpose == purposeOpen {
+			c.remember(q, t)
+		}
+		q.Do(flow.Output(to.Port))
+	}
+}
+
+func (c *Core) isRelated(q *datapath.Query) bool {
+	q.Once = true
+	about, ok := quoted(q)
+	return ok && c.requests.find(new(about.Reversed()), q.Now) != nil
+}
+
+func (c *Core) sharesPort(q *datapath.Query, sender packet.MAC, to *edge.Host) bool {
+	from := c.edge.Host(q, sender)
+	return from != nil && from.Switch == to.Switch && from.Port == to.Port
+}

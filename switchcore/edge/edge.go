@@ -1,0 +1,220 @@
+// Package edge guards the ports of hosts in the modes in which switches decide on
+// flows themselves. It holds bindings from the controller, drops what contradicts
+// them, answers ARP and neighbor discovery for the hosts that it knows, and hands
+// up only what the controller must see. What is left is data, for a core.
+//
+// Every method follows the rule of datapath.Cache.
+package edge
+
+import (
+	"net/netip"
+	"reflect"
+	"slices"
+
+	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/switchcore/fabric/mesh"
+)
+
+const (
+	dhcpServer, dhcpClient = 67, 68
+	icmpv6Redirect         = 137
+)
+
+// Host is a bound host. It does not change, but is replaced.
+type Host struct {
+	letter.Host
+	account datapath.Account
+}
+
+// Edge is a switch's bindings: of its own ports, and any others that it was given.
+type Edge struct {
+	cache  *datapath.Cache
+	self   packet.MAC
+	up     datapath.Core
+	hosts  map[uint64]*Host
+	owners map[netip.Addr]*Host
+	inside []netip.Prefix
+	// Answers that found no host or no owner rest on this.
+	unknown datapath.Account
+}
+
+// New makes an edge without hosts. up is the OpenFlow pipeline, whose rules send
+// frames to the controller or block their senders.
+func New(cache *datapath.Cache, self packet.MAC, up datapath.Core) *Edge {
+	return &Edge{cache: cache, self: self, up: up, hosts: map[uint64]*Host{}, owners: map[netip.Addr]*Host{}}
+}
+
+// Len is the number of hosts.
+func (e *Edge) Len() int { return len(e.hosts) }
+
+// Apply takes bindings, and revokes the answers that rested on the old ones. It
+// calls changed for each host that may now be someone else.
+func (e *Edge) Apply(l *letter.Edge, changed func(packet.MAC)) {
+	if l.Whole {
+		listed := make(map[packet.MAC]bool, len(l.Hosts))
+		for _, h := range l.Hosts {
+			listed[h.MAC] = true
+		}
+		for _, h := range e.hosts {
+			if !listed[h.MAC] {
+				e.set(letter.Host{MAC: h.MAC})
+				changed(h.MAC)
+			}
+		}
+		if !slices.Equal(e.inside, l.Inside) {
+			e.inside = l.Inside
+			e.cache.Flush()
+		}
+	}
+	for _, h := range l.Hosts {
+		if old := e.hosts[h.MAC.Uint64()]; !l.Whole || old == nil || !reflect.DeepEqual(old.Host, h) {
+			e.set(h)
+			changed(h.MAC)
+		}
+	}
+}
+
+func (e *Edge) set(binding letter.Host) {
+	e.cache.Revoke(&e.unknown)
+	if old := e.hosts[binding.MAC.Uint64()]; old != nil {
+		e.cache.Revoke(&old.account)
+		delete(e.hosts, old.MAC.Uint64())
+		for _, ip := range old.IPs {
+			if e.owners[ip] == old {
+				delete(e.owners, ip)
+			}
+		}
+	}
+	if binding.Port != 0 {
+		h := &Host{Host: binding}
+		e.hosts[h.MAC.Uint64()] = h
+		for _, ip := range h.IPs {
+			e.owners[ip] = h
+		}
+	}
+}
+
+// Revoke withdraws the answers about a host.
+func (e *Edge) Revoke(mac packet.MAC) {
+	if h := e.hosts[mac.Uint64()]; h != nil {
+		e.cache.Revoke(&h.account)
+	}
+}
+
+// Host is the host with an address, or nil. The answer to q goes when that changes.
+func (e *Edge) Host(q *datapath.Query, mac packet.MAC) *Host {
+	h := e.hosts[mac.Uint64()]
+	if h == nil {
+		q.Use(&e.unknown)
+	} else {
+		q.Use(&h.account)
+	}
+	return h
+}
+
+func (e *Edge) isInside(ip netip.Addr) bool {
+	return ip.IsLinkLocalUnicast() || slices.ContainsFunc(e.inside, func(p netip.Prefix) bool { return p.Contains(ip) })
+}
+
+// Holds reports whether a host has the right to an address, and whether only as
+// the gateway to it. Frames without IP have an invalid address.
+func (e *Edge) Holds(h *Host, ip netip.Addr) (holds, outside bool) {
+	if !ip.IsValid() || slices.Contains(h.IPs, ip) {
+		return true, false
+	}
+	outside = h.Gateway && ip.IsGlobalUnicast() && !ip.Is4In6() && !e.isInside(ip)
+	return outside, outside
+}
+
+// ReadTuple is the flow of a frame, and notes that the answer depends on it.
+func ReadTuple(q *datapath.Query) flow.Tuple {
+	switch q.Read(flow.EthSrc, flow.EthDst, flow.EthType); q.Key.Type() {
+	case packet.TypeIPv4:
+		q.Read(flow.IPv4Src, flow.IPv4Dst, flow.IPProto, flow.SrcPort, flow.DstPort)
+	case packet.TypeIPv6:
+		q.Read(flow.IPv6Src, flow.IPv6Dst, flow.IPProto, flow.SrcPort, flow.DstPort)
+	}
+	return q.Key.Tuple()
+}
+
+// Admit starts the answer for a frame from a port that faces no switch. If that is
+// unicast data from a bound address, it returns the sender and the flow.
+// Otherwise it returns nil, and the answer is complete.
+func (e *Edge) Admit(q *datapath.Query) (*Host, flow.Tuple) {
+	if e.HandUp(q); len(q.Actions) == 0 {
+		return nil, flow.Tuple{} // blocked
+	}
+	up := len(q.Actions)
+	q.Actions = q.Actions[:0]
+	h, t, forController := e.sort(q)
+	if forController {
+		q.Actions = q.Actions[:up]
+	}
+	return h, t
+}
+
+// HandUp sends the frame to the controller.
+func (e *Edge) HandUp(q *datapath.Query) { e.up.Decide(q) }
+
+// sort adds no action to a frame that is for the controller.
+func (e *Edge) sort(q *datapath.Query) (_ *Host, t flow.Tuple, forController bool) {
+	refuse := func(reason flow.Drop, why string) (*Host, flow.Tuple, bool) {
+		mesh.Refuse(q, reason, why)
+		return nil, t, false
+	}
+	switch q.Read(flow.EthSrc, flow.VLANID); {
+	case q.Has(packet.Malformed):
+		return refuse(flow.DropMalformed, "it is malformed")
+	case q.Has(packet.InSteered | packet.InFabric):
+		return refuse(flow.DropForged, "only switches may send encapsulated frames")
+	case q.Key.Get(flow.VLANID) != 0:
+		return refuse(flow.DropVLAN, "hosts may not send VLAN tags")
+	case !q.Key.MAC(flow.EthSrc).IsStation():
+		return refuse(flow.DropBadSource, "its source is no station's address")
+	}
+	h := e.Host(q, q.Key.MAC(flow.EthSrc))
+	if h == nil || h.Switch != e.self || h.Port != q.Key.In() {
+		return nil, t, true
+	}
+	t = ReadTuple(q)
+	src := t.SrcAddr()
+	holds, _ := e.Holds(h, src)
+	switch {
+	case t.DstMAC.IsLinkLocal():
+		return refuse(flow.DropReserved, "no bridge forwards to this address")
+	case t.Type == packet.TypeARP:
+		return nil, t, !e.answer(q, h, q.Key.Get(flow.ARPOp) == packet.ARPRequest, q.Key.Addr(flow.ARPSenderIP), q.Key.Addr(flow.ARPTargetIP))
+	case t.Type == packet.TypeIPv6 && t.Proto == packet.ProtoICMPv6 && t.SrcPort >= packet.ICMPv6RouterSolicit && t.SrcPort <= icmpv6Redirect:
+		return nil, t, !e.answer(q, h, t.SrcPort == packet.ICMPv6Solicit, src, q.Key.Addr(flow.NDTarget))
+	case t.Type == packet.TypeIPv4 && t.Proto == packet.ProtoUDP && (t.DstPort == dhcpServer || t.DstPort == dhcpClient):
+		return nil, t, true
+	case !holds:
+		if q.Use(&e.unknown); src.Is6() && e.isInside(src) && e.owners[src] == nil {
+			return nil, t, true // hosts choose these for themselves
+		}
+		return refuse(flow.DropBadSource, "its IP source is not bound to its sender")
+	case t.DstMAC == letter.ControllerMAC:
+		return nil, t, true
+	case t.DstMAC.IsGroup():
+		return refuse(flow.DropGroup, "this mode carries no broadcast or multicast")
+	}
+	return h, t, false
+}
+
+// answer tells a bound host who has a bound address, and reports whether it did.
+func (e *Edge) answer(q *datapath.Query, h *Host, asks bool, src, target netip.Addr) bool {
+	q.Once = true
+	owner := e.owners[target]
+	if holds, _ := e.Holds(h, src); !asks || !holds || owner == nil || owner == h || src.BitLen() != target.BitLen() {
+		return false
+	}
+	if mesh.Consume(q); q.Tracing() {
+		q.Note("this switch answers that %v is at %v", target, owner.MAC)
+	} else {
+		e.cache.Send(h.Port, packet.Advertise(packet.Station{MAC: owner.MAC, IP: target}, packet.Station{MAC: h.MAC, IP: src}, owner.Gateway))
+	}
+	return true
+}
