@@ -30,11 +30,12 @@ const (
 	direct    = iota + 1 // to where the sender's cache says the host is
 	toRelay              // to the first relay of the destination, or of the address asked for
 	toBackup             // to the second, since the first knew nothing
-	relayed              // to where a relay, or the host's old switch, says it is
+	relayed              // to where a relay says it is
 	toServer             // a DHCP request
 	broadcast            // on the tree of Group
 	search               // a probe on the tree of all switches
 	message
+	forwarded // to where the host's old switch says it is
 )
 
 // Core is a fabric switch. Its methods follow the rule of datapath.Cache.
@@ -226,7 +227,7 @@ func (c *Core) arrive(j *journey) {
 	switch purpose := j.header.Purpose; {
 	case purpose == toServer:
 		c.serve(j)
-	case purpose < direct || purpose > relayed || j.to.mac.IsGroup():
+	case purpose < direct || purpose > relayed && purpose != forwarded || j.to.mac.IsGroup():
 		mesh.Refuse(j.Query, flow.DropMalformed, "its fabric header has a purpose that does not fit it")
 	case purpose == toRelay || purpose == toBackup:
 		c.relay(j)
@@ -238,6 +239,11 @@ func (c *Core) arrive(j *journey) {
 		c.deliver(j, c.hosts[j.to.mac])
 	case purpose == relayed:
 		c.disown(j)
+	case purpose == forwarded: // it has moved again, and caches may point at each other
+		if !j.Tracing() {
+			c.locate(j.to.mac, packet.MAC{})
+		}
+		c.consult(j, toRelay)
 	default:
 		if j.Once = true; j.Tracing() {
 			j.Note("%v is no longer here, so the sender's switch is corrected", j.to)
@@ -246,7 +252,7 @@ func (c *Core) arrive(j *journey) {
 		if l := c.locations[j.to.mac]; l != nil {
 			at = l.at
 		}
-		if c.hint(j, at); !c.cutThrough(j, relayed) {
+		if c.hint(j, at); !c.cutThrough(j, forwarded) {
 			c.consult(j, toRelay)
 		}
 	}

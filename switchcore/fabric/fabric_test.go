@@ -67,6 +67,11 @@ func TestFailuresAndMovesNeedNoTimer(t *testing.T) {
 	if l := n.nodes[0].core.locations[mover.mac]; l == nil || l.at != switchID(6) {
 		t.Errorf("the sender's switch was not corrected: %v", l)
 	}
+	for _, sw := range []int{4, 5, 7} {
+		n.plug(mover, sw, Port{})
+		n.introduce(mover)
+	}
+	n.expect("a frame after several moves", sender, sender.to(mover), mover)
 }
 
 func TestChurnWithLoss(t *testing.T) {
@@ -111,11 +116,6 @@ func TestChurnWithLoss(t *testing.T) {
 			n.wait(4 * time.Second)
 			n.introduce(hosts...)
 			n.wait(time.Second)
-			for _, a := range hosts { // a stale cache may cost a frame
-				for _, b := range hosts {
-					n.send(a, a.to(b))
-				}
-			}
 			n.expectAllPairs(hosts)
 		}
 	}
@@ -402,6 +402,7 @@ func TestStateGrowsWithHostsAndAJoinMovesItsShare(t *testing.T) {
 	for sw := range switches {
 		ports = append(ports, n.host(sw, Port{}))
 	}
+	n.express = true
 	hosts := n.crowd(ports, each)
 	for range 500 {
 		a, b := hosts[n.random.IntN(len(hosts))], hosts[n.random.IntN(len(hosts))]

@@ -13,6 +13,7 @@ import (
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/internal/rendezvous"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
 )
 
@@ -31,7 +32,9 @@ type network struct {
 	cables map[spot]spot
 	mute   map[spot]bool // cables whose ends are not neighbors
 	hosts  map[spot]*station
-	wrap   func(*node) datapath.Core
+	// express takes messages straight to their switch, which saves most of the time.
+	express bool
+	wrap    func(*node) datapath.Core
 
 	frames  []flight
 	adverts []*flight
@@ -120,7 +123,7 @@ func (n *network) boot(s *node) {
 	s.Tick(n.now)
 	m := mesh.New(s.Cache(), mesh.Config{ID: switchID(s.index), Name: fmt.Sprint("s", s.index), Weight: s.weight, Sequence: n.random.Uint64N(1 << 30), Send: func(to mesh.Peer, payload []byte) {
 		far, ok := n.cables[spot{s.index, to.Port}]
-		if !ok || n.random.Float64() < n.loss {
+		if !ok || n.lost(far, packet.MAC{}) {
 			return
 		}
 		if n.pending[far] == nil { // messages are series of records, so they can be joined
@@ -224,10 +227,8 @@ func (n *network) host(sw int, settings Port) *station {
 
 func (n *network) plug(h *station, sw int, settings Port) {
 	delete(n.hosts, h.at) // its old port stays up, as behind a hub
-	for h.at = (spot{sw, 1}); n.hosts[h.at] != nil; {
-		h.at.port++
-	}
 	s := n.nodes[sw]
+	h.at = spot{sw, flow.Port(1 + len(s.config.Ports))}
 	n.hosts[h.at], s.config.Ports[h.at.port] = h, settings
 	s.core.Configure(s.config)
 	n.carrier(h.at, true)
@@ -240,13 +241,23 @@ func (n *network) configure(change func(*Config)) {
 	}
 }
 
+// lost does not depend on the order of frames, which follows that of maps.
+func (n *network) lost(at spot, dst packet.MAC) bool {
+	return float64(rendezvous.Score(uint64(n.now)+dst.Uint64(), uint64(at.sw)<<16|uint64(at.port))%1000) < 1000*n.loss
+}
+
 func (n *network) emit(sw int, sent []datapath.Sent) {
 	for _, s := range sent {
 		at, e := spot{sw, s.Port}, packet.Ethernet(s.Frame)
-		if far, ok := n.cables[at]; ok && n.random.Float64() >= n.loss {
-			if n.frames = append(n.frames, flight{far, e}); e.Dst() != beaconGroup && packet.ReadFabric(e).Purpose != message {
+		if far, ok := n.cables[at]; ok && !n.lost(far, e.Dst()) {
+			switch {
+			case e.Dst() == beaconGroup:
+			case packet.ReadFabric(e).Purpose != message:
 				n.crossed[at]++
+			case n.express:
+				far = spot{int(e.Dst().Uint64() - switchID(0).Uint64()), firstLink + 1}
 			}
+			n.frames = append(n.frames, flight{far, e})
 		} else if h := n.hosts[at]; h != nil && e.Dst() != beaconGroup {
 			if answer := h.hear(e); answer != nil {
 				n.frames = append(n.frames, flight{at, answer})
@@ -399,8 +410,10 @@ func (n *network) expectAllPairs(hosts []*station) {
 		for _, b := range except(hosts, a) {
 			n.expect("ARP", a, a.ask(b.ip), a, b)
 			n.expect("a solicitation", a, a.ask(b.ip6), a, b)
-			for range 3 {
-				n.expect("a frame", a, a.to(b), b)
+			for range 8 { // until a stale cache has been corrected
+				if n.expect("a frame", a, a.to(b), b); n.hops() == distances[b.at.sw] {
+					break
+				}
 			}
 			if !bytes.Equal(b.heard[0], a.to(b)) || n.hops() != distances[b.at.sw] {
 				n.t.Fatalf("%v to %v: %d hops for a distance of %d, arriving as %x", a.ip, b.ip, n.hops(), distances[b.at.sw], b.heard[0])

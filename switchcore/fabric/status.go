@@ -30,6 +30,8 @@ type Status struct {
 	Addresses int `json:"addresses"`
 	Records   int `json:"records"` // kept as a relay
 	Cached    int `json:"cached"`
+	// Unacknowledged is the reachable switches that have yet to confirm news of hosts.
+	Unacknowledged int `json:"unacknowledged"`
 	// Unsettled lists the ports that are too new to carry broadcasts, and Barred
 	// those that hear a switch which is no neighbor.
 	Unsettled   []flow.Port  `json:"unsettled_ports"`
@@ -61,6 +63,9 @@ func (c *Core) Status() Status {
 		}
 	}
 	for _, sw := range s.Switches {
+		if c.outboxes[sw.ID] != nil {
+			s.Unacknowledged++
+		}
 		for _, t := range sw.Tags {
 			if kind := t &^ math.MaxUint16; kind == namedServer || kind == seenServer {
 				s.DHCPServers = append(s.DHCPServers, DHCPServer{c.mesh.Name(sw.ID), Group(t), kind == namedServer})
