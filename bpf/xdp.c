@@ -28,7 +28,7 @@ typedef __u64 u64;
 
 enum { ETH = 14, TAG = 4, IPV4 = 20, IPV6 = 40, FABRIC = 20, STEERED = 15, KIND_DATA = 0x80, KIND_FABRIC = 0x81 };
 enum { ICMP = 1, TCP = 6, UDP = 17, ICMPV6 = 58, SCTP = 132 };
-enum { NARROW = 4, WORDS = 12, WAYS = 4, HEADER = 40, BLOCKED_BITS = 10 };
+enum { GROUP = 4, WORDS = 12, WAYS = 4, HEADER = 40, BLOCKED_BITS = 10 };
 
 /* packet.Traits, in their place in word 2 of a key. */
 #define SERVICE_TAG (1ULL << 53)
@@ -37,7 +37,8 @@ enum { NARROW = 4, WORDS = 12, WAYS = 4, HEADER = 40, BLOCKED_BITS = 10 };
 #define LAST_HOP (1ULL << 56)
 #define OPENS (1ULL << 57)
 
-#define WIDE (1U << 31)	       /* in a tag: the key has bits after its narrow words */
+#define HAS_IPV6 (1U << 31)    /* in a tag: the key has bits in words 4 to 7 */
+#define HAS_WRAPPER (1U << 30) /* and in words 8 to 11 */
 #define ONE_FRAME (1ULL << 36) /* a counter holds frames above bytes */
 
 enum verb { TO_WORKERS, FORWARD, EDIT, DROP };
@@ -173,11 +174,11 @@ __noinline int is_blocked(u64 mac, u64 len)
 	return 0;
 }
 
-/* A parse is a key under construction. It is wide if it may have bits after
- * its narrow words. */
+/* A parse is a key under construction. The words after the narrow ones come in
+ * two groups, and those of a group that the frame lacks are zero. */
 struct parse {
 	u64 key[WORDS];
-	int wide;
+	int ipv6, wrapped;
 };
 
 /* transport reads a transport header of len bytes into word 2. addresses is
@@ -210,7 +211,8 @@ INLINE int transport(struct xdp_md *ctx, u8 *h, u8 *end, u32 proto, u32 len, u64
 		return 0;
 	}
 	*word |= AT(u32, h, 0);
-	if (!check || check != fold(addresses + (proto << 8) + bpf_htons(len)))
+	/* Whoever put a frame in an encapsulation has finished its checksum. */
+	if (!check || *word & (IN_FABRIC | IN_STEERED) || check != fold(addresses + (proto << 8) + bpf_htons(len)))
 		return 0;
 	/* In generic mode the kernel would finish the checksum a second time. */
 	return generic ? -1 : finish(ctx, h - start_of(ctx), len, field);
@@ -267,7 +269,7 @@ INLINE int parse(struct xdp_md *ctx, u8 *eth, u8 *end, struct parse *p)
 			key[4 + i] = AT(u64, body, 8 + 8 * i);
 			addresses += halves(key[4 + i]);
 		}
-		p->wide = 1;
+		p->ipv6 = 1;
 		return transport(ctx, body + IPV6, end, proto, len, addresses, &key[2]);
 	}
 	if (type == TYPE(0x8847) || type == TYPE(0x8848) || type == TYPE(0x88e7)) {
@@ -285,6 +287,8 @@ INLINE u64 mix(u64 word, int i)
 	return (u64)(u32)((u32)word + port.seed[2 * i]) * (u32)((word >> 32) + port.seed[2 * i + 1]);
 }
 
+INLINE int differ(u64 *a, u64 *b) { return a[0] != b[0] || a[1] != b[1] || a[2] != b[2] || a[3] != b[3]; }
+
 INLINE struct entry *search(u32 at, u32 mark, u32 tag, u64 *key)
 {
 	at &= port.bucket_mask;
@@ -297,38 +301,40 @@ INLINE struct entry *search(u32 at, u32 mark, u32 tag, u64 *key)
 		return 0;
 	at = n;
 	struct entry *e = bpf_map_lookup_elem(&entries, &at);
-	if (!e || e->tag != tag || e->key[0] != key[0] || e->key[1] != key[1] || e->key[2] != key[2] || e->key[3] != key[3])
+	if (!e || e->tag != tag || differ(e->key, key))
 		return 0;
-	if (tag & WIDE) {
-		u64 differs = 0;
-#pragma unroll
-		for (int i = NARROW; i < WORDS; i++)
-			differs |= e->key[i] ^ key[i];
-		if (differs)
-			return 0;
-	}
+	if ((tag & HAS_IPV6 && differ(e->key + GROUP, key + GROUP)) || (tag & HAS_WRAPPER && differ(e->key + 2 * GROUP, key + 2 * GROUP)))
+		return 0;
 	return e;
 }
 
-INLINE struct entry *lookup(u64 *key, int wide)
+/* mask_group masks four words. If any bit is left it adds them to the hash. */
+INLINE int mask_group(u64 *key, u64 *mask, int first, u64 *hash)
+{
+	u64 any = 0;
+
+#pragma unroll
+	for (int i = first; i < first + GROUP; i++)
+		any |= key[i] &= mask[i];
+	if (first && !any)
+		return 0;
+#pragma unroll
+	for (int i = first; i < first + GROUP; i++)
+		*hash += mix(key[i], i);
+	return 1;
+}
+
+INLINE struct entry *lookup(u64 *key, int ipv6, int wrapped)
 {
 	u32 tag = ONCE(port.tag);
 	u64 *mask = port.mask[tag & 1], hash = tag;
 
-#pragma unroll
-	for (int i = 0; i < NARROW; i++)
-		hash += mix(key[i] &= mask[i], i);
-	tag &= ~WIDE;
-	if (wide) {
-		u64 any = 0, more = 0;
-#pragma unroll
-		for (int i = NARROW; i < WORDS; i++) {
-			any |= key[i] &= mask[i];
-			more += mix(key[i], i);
-		}
-		if (any)
-			tag |= WIDE, hash += more;
-	}
+	mask_group(key, mask, 0, &hash);
+	tag &= ~(HAS_IPV6 | HAS_WRAPPER);
+	if (ipv6 && mask_group(key, mask, GROUP, &hash))
+		tag |= HAS_IPV6;
+	if (wrapped && mask_group(key, mask, 2 * GROUP, &hash))
+		tag |= HAS_WRAPPER;
 	hash = (hash ^ hash >> 32) * 0xd6e8feb86659fd93;
 	u32 mark = (hash | 1ULL << 31) & 0xff000000;
 	return search(hash >> 40, mark, tag, key) ?: search(hash * 0xd6e8feb86659fd93 >> 40, mark, tag, key);
@@ -377,32 +383,40 @@ INLINE int act(struct xdp_md *ctx, struct entry *e)
 	return verdict;
 }
 
-/* general takes any frame. The program's first lines are a short cut past it. */
+INLINE int in_fabric(u8 *eth) { return AT(u16, eth, 12) == TYPE(0x88b5) && eth[14] == KIND_FABRIC; }
+
+INLINE void read_fabric(u8 *eth, struct parse *p)
+{
+	p->key[8] = (AT(u64, eth, 0) << 16 >> 16) | (u64)eth[15] << 48 | (u64)eth[18] << 56;
+	p->key[9] = (AT(u64, eth, 6) << 16 >> 16) | (u64)AT(u16, eth, 16) << 48;
+	p->key[10] = (u64)eth[19] << 56;
+	p->key[2] = IN_FABRIC;
+	p->wrapped = 1;
+}
+
+/* general takes any frame. The program has short cuts past it for IPv4, bare or
+ * in the fabric. */
 __noinline int general(struct xdp_md *ctx)
 {
 	u8 *eth = start_of(ctx), *end = end_of(ctx);
 	struct parse p = {};
 
 	if (port.flags & UNWRAP) {
-		if (eth + FABRIC + ETH <= end && AT(u16, eth, 12) == TYPE(0x88b5) && eth[14] == KIND_FABRIC) {
-			p.key[8] = (AT(u64, eth, 0) << 16 >> 16) | (u64)eth[15] << 48 | (u64)eth[18] << 56;
-			p.key[9] = (AT(u64, eth, 6) << 16 >> 16) | (u64)AT(u16, eth, 16) << 48;
-			p.key[10] = (u64)eth[19] << 56;
-			p.key[2] = IN_FABRIC;
-			p.wide = 1;
+		if (eth + FABRIC + ETH <= end && in_fabric(eth)) {
+			read_fabric(eth, &p);
 			eth += FABRIC;
 		}
 		if (eth + STEERED + ETH <= end && AT(u16, eth, 12) == TYPE(0x88b6)) {
 			p.key[10] |= (AT(u64, eth, 0) << 16 >> 16) | (u64)eth[14] << 48;
 			p.key[11] = AT(u64, eth, 6) << 16 >> 16;
 			p.key[2] |= IN_STEERED;
-			p.wide = 1;
+			p.wrapped = 1;
 			eth += STEERED;
 		}
 	}
 	if (parse(ctx, eth, end, &p))
 		return to_workers(ctx);
-	return act(ctx, lookup(p.key, p.wide));
+	return act(ctx, lookup(p.key, p.ipv6, p.wrapped));
 }
 
 SEC("xdp")
@@ -429,12 +443,18 @@ int weir(struct xdp_md *ctx)
 		if (is_blocked(AT(u64, eth, 6) << 16 >> 16, len))
 			return XDP_DROP;
 	}
-	if (unlikely(type != TYPE(0x0800)))
-		return general(ctx);
 	struct parse p = {};
+	if (unlikely(type != TYPE(0x0800))) {
+		if (!(flags & UNWRAP) || eth + FABRIC + ETH > end || !in_fabric(eth) || AT(u16, eth, FABRIC + 12) != TYPE(0x0800))
+			return general(ctx);
+		read_fabric(eth, &p);
+		if (parse(ctx, eth + FABRIC, end, &p))
+			return to_workers(ctx);
+		return act(ctx, lookup(p.key, 0, 1));
+	}
 	if (parse(ctx, eth, end, &p))
 		return to_workers(ctx);
-	return act(ctx, lookup(p.key, 0));
+	return act(ctx, lookup(p.key, 0, 0));
 }
 
 char terms[] SEC("license") = "Dual MIT/GPL";

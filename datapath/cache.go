@@ -134,7 +134,7 @@ func (c *Cache) widen(p *portState, reads *table.Key) *table.View {
 func (c *Cache) show(p *portState, mask *table.Key) *table.View {
 	// Tags of one port alternate in their lowest bit, which picks the slot of
 	// the mask in the XDP program.
-	c.lastTag = (c.lastTag + 2) % (1 << 31)
+	c.lastTag = (c.lastTag + 2) % (1 << 30)
 	view := &table.View{Tag: c.lastTag, Mask: *mask}
 	if old := p.view.Load(); old != nil {
 		view.Tag |= ^old.Tag & 1

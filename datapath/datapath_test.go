@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -28,7 +29,7 @@ func (decider) Port(flow.Port, bool) {}
 func (decider) Tick(time.Duration)   {}
 
 // start runs a datapath with memory ports 1 and 2.
-func start(t *testing.T, config Config, decide decider) (*Datapath, [3]*memory.Port) {
+func start(t testing.TB, config Config, decide decider) (*Datapath, [3]*memory.Port) {
 	config.Workers = 1
 	d, err := New(config)
 	if err != nil {
@@ -270,5 +271,32 @@ func TestOverloadLosesNoBufferAndHighQueuesGoFirst(t *testing.T) {
 	first := flow.KeyOf(<-ports[2].Sent(), 0)
 	if s := d.Stats(); first.Get(flow.DstPort) != 1 || s.Drops["queue_full"] != maxBacklog || s.MissingBuffers != 0 {
 		t.Errorf("first %s; %+v", first.Describe(), s)
+	}
+}
+
+// BenchmarkXDP times the program alone, on a frame that hits.
+func BenchmarkXDP(b *testing.B) {
+	nstest.Require(b)
+	plain, header := packettest.UDP(1, 2, 9), packet.Fabric{Dst: packettest.MAC(5), Hops: 9}.Append(nil)
+	for name, frame := range map[string][]byte{"plain": plain, "transit": append(slices.Clone(header), plain...)} {
+		b.Run(name, func(b *testing.B) {
+			d, ports := start(b, Config{KernelPath: true}, func(q *Query) {
+				if q.Read(flow.EthDst, flow.EthSrc, flow.FabricDst, flow.FabricHops, flow.FabricEntropy); q.Has(packet.InFabric) {
+					q.Do(flow.Unwrap(packet.FabricLen), flow.Wrap(header))
+				}
+				q.Do(flow.Output(2))
+			})
+			d.Update(func() { d.cache.Enable(Features{Unwrap: true}) })
+			program, err := d.Program(1, bpf.Options{})
+			if err != nil {
+				b.Fatal(err)
+			}
+			defer program.Close()
+			pass(d, ports[2], frame)
+			if verdict, _, err := program.XDP.Benchmark(frame, b.N, b.ResetTimer); verdict != 4 || err != nil {
+				b.Fatal(verdict, err)
+			}
+			b.StopTimer()
+		})
 	}
 }

@@ -68,9 +68,9 @@ func (l *Layout) pseudoSum(frame []byte) uint64 {
 // FinishChecksum completes a TCP or UDP checksum that the sender left to its
 // network card, as the peer of a veth or tap does. Such a field holds the sum
 // of the pseudo-header. If that happens to be the right checksum, completing
-// it gives the same value again.
+// it gives the same value again. A frame in an encapsulation is already complete.
 func (l *Layout) FinishChecksum(frame []byte) {
-	if l.L4 == 0 || l.Traits&Fragment != 0 || (l.Proto != ProtoTCP && l.Proto != ProtoUDP) {
+	if l.L4 == 0 || l.Traits&(Fragment|InFabric|InSteered) != 0 || (l.Proto != ProtoTCP && l.Proto != ProtoUDP) {
 		return
 	}
 	field := l.checksumField(frame)

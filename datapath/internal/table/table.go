@@ -28,11 +28,11 @@ import (
 const MaxFlows = 15_000_000
 
 const (
-	ways        = 4
-	narrowWords = 4
-	wide        = 1 << 31
-	markBits    = 0xff000000
-	multiplier  = 0xd6e8feb86659fd93
+	ways       = 4
+	hasIPv6    = 1 << 31 // in a tag: the key has bits in words 4 to 7
+	hasWrapper = 1 << 30 // and in words 8 to 11
+	markBits   = 0xff000000
+	multiplier = 0xd6e8feb86659fd93
 )
 
 // ID is an entry's number. Zero is none.
@@ -40,7 +40,7 @@ type ID uint32
 
 type bucket [ways]atomic.Uint32
 
-// View is the mask that a port's keys are looked up under. Its tag, below 2^31,
+// View is the mask that a port's keys are looked up under. Its tag, below 2^30,
 // keeps its entries apart from those of every other view.
 type View struct {
 	Tag  uint32
@@ -113,11 +113,11 @@ type place struct {
 
 func (t *Table) place(tag uint32, k *Key) place {
 	h := uint64(tag) + t.mix(k, 0) + t.mix(k, 1) + t.mix(k, 2) + t.mix(k, 3)
-	if k[4]|k[5]|k[6]|k[7]|k[8]|k[9]|k[10]|k[11] != 0 {
-		tag |= wide
-		for i := narrowWords; i < len(k); i++ {
-			h += t.mix(k, i)
-		}
+	if k[4]|k[5]|k[6]|k[7] != 0 {
+		tag, h = tag|hasIPv6, h+t.mix(k, 4)+t.mix(k, 5)+t.mix(k, 6)+t.mix(k, 7)
+	}
+	if k[8]|k[9]|k[10]|k[11] != 0 {
+		tag, h = tag|hasWrapper, h+t.mix(k, 8)+t.mix(k, 9)+t.mix(k, 10)+t.mix(k, 11)
 	}
 	h = (h ^ h>>32) * multiplier
 	mask := uint32(len(t.buckets) - 1)
@@ -135,7 +135,7 @@ func (t *Table) Lookup(tag uint32, k *Key) ID {
 				continue
 			}
 			e := &t.entries[id]
-			if e.tag == p.tag && e.Key[0] == k[0] && e.Key[1] == k[1] && e.Key[2] == k[2] && e.Key[3] == k[3] && (p.tag&wide == 0 || e.Key == *k) {
+			if e.tag == p.tag && e.Key[0] == k[0] && e.Key[1] == k[1] && e.Key[2] == k[2] && e.Key[3] == k[3] && (p.tag < hasWrapper || e.Key == *k) {
 				return ID(id)
 			}
 		}
