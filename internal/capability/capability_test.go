@@ -180,7 +180,7 @@ func TestRefusalsNameTheirReason(t *testing.T) {
 		"one rekeying":    {frame, second, 1, now, OK},
 		"a key repeated":  {frame, second.With(newKey(t, 2, 1, NewSecret())), 1, now, OK},
 		"two rekeyings":   {frame, second.With(newKey(t, 2, 2, NewSecret())), 1, now, UnknownKey},
-		"keys dropped":    {frame, ring.Without(2), 1, now, UnknownKey},
+		"keys dropped":    {frame, new(Ring), 1, now, UnknownKey},
 		"another secret":  {frame, Ring{}.With(newKey(t, 2, 0, NewSecret())), 1, now, Forged},
 	} {
 		f := attached(t, c, test.frame)

@@ -68,12 +68,6 @@ func (r Ring) With(k *Key) *Ring {
 	return &r
 }
 
-// Without drops a replica's keys, and so voids all that it issued.
-func (r Ring) Without(replica int) *Ring {
-	r.keys[replica] = [2]*Key{}
-	return &r
-}
-
 func (r *Ring) find(replica, epoch uint8) *Key {
 	if replica < Replicas {
 		for _, k := range &r.keys[replica] {
