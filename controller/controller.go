@@ -16,6 +16,7 @@ import (
 
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/authority"
+	"github.com/weirswitch/weir/controller/internal/directory"
 	"github.com/weirswitch/weir/controller/internal/engine"
 	"github.com/weirswitch/weir/controller/internal/enrol"
 	"github.com/weirswitch/weir/controller/internal/fleet"
@@ -59,6 +60,7 @@ type Controller struct {
 	collectors []func(metrics.Sink) // run under the fleet's lock
 	appliers   []func(*network)     // likewise, on a reload
 
+	services  *directory.Directory // under the fleet's lock
 	reloading sync.Mutex
 	network   atomic.Pointer[network] // replaced under the fleet's lock
 	refused   map[string]uint64       // connections by reason, under the fleet's lock
@@ -69,7 +71,7 @@ type Controller struct {
 func Start(options Options, log *zap.Logger) (*Controller, error) {
 	c := &Controller{options: options, log: log, fleet: fleet.New(log), started: time.Now()}
 	c.ctx, c.stop = context.WithCancel(context.Background())
-	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startAuthority, c.startEngine, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
+	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startServices, c.startAuthority, c.startEngine, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}

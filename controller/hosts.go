@@ -39,11 +39,11 @@ func (c *Controller) startEngine() (err error) {
 		return err
 	}
 	c.closers = append(c.closers, func() error { self.Close(); return nil })
-	e, err = engine.Start(engine.Config{Fleet: c.fleet, Store: c.store, Note: c.journal.Note, Station: self.Deliver, Rebound: c.rebound, Log: c.log}, n.Registry, n.policy)
+	e, err = engine.Start(engine.Config{Fleet: c.fleet, Store: c.store, Services: c.services, Note: c.journal.Note, Station: self.Deliver, Rebound: c.rebound, Log: c.log}, n.Registry, n.policy)
 	if err != nil {
 		return err
 	}
-	c.engine = e
+	c.fleet.Do(func() { c.engine = e }) // the directory's follower reads it
 	c.closers = append(c.closers, func() error { e.Close(); return nil })
 	c.appliers = append(c.appliers, func(n *network) { e.Apply(n.Registry, n.policy) })
 	c.collectors = append(c.collectors, e.Collect, func(m metrics.Sink) {
@@ -100,7 +100,7 @@ func (c *Controller) startPortal(self *station.Station) error {
 func (c *Controller) startNames(self *station.Station) {
 	c.closers = append(c.closers, names.Serve(self.ListenUDP(dnsPort), self.ListenTCP(dnsPort), names.Config{
 		Zone:   func() (string, []string) { n := c.network.Load(); return n.DNS.Domain, n.DNS.Upstream },
-		Lookup: c.lookUp,
+		Lookup: c.lookUp, Service: c.lookUpService,
 		Reverse: func(ip netip.Addr) (string, bool) {
 			n, name := c.network.Load(), c.bound(ip).Host
 			if h := n.HostByIP(ip); h != nil {

@@ -97,7 +97,7 @@ func (e *Engine) decide(t *tuple, from, to *host) (v policy.Verdict, audited, bo
 	if src == nil || dst == nil {
 		return v, false, false
 	}
-	v = e.policy.Decide(t.ask(src, dst))
+	v = e.narrow(e.policy.Decide(t.ask(src, dst)), t, from, e.nameOf(to, t.DstAddr()))
 	if audited = e.registry.Audit && v.Action <= policy.Redirect; audited {
 		v = policy.Verdict{Action: policy.Allow, Rule: v.Rule}
 	}

@@ -21,6 +21,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
+	"github.com/weirswitch/weir/controller/internal/directory"
 	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/policy"
@@ -46,6 +47,8 @@ type Config struct {
 	Fleet   *fleet.Fleet
 	Store   *store.Store
 	Replica letter.Replica
+	// Services, if set, narrows the policy. Call Apply when it changes.
+	Services *directory.Directory
 	// Note takes each verdict.
 	Note func(journal.Verdict)
 	// Station takes IP packets for the controller's own services.

@@ -57,7 +57,7 @@ func (e *Engine) mayHear(t *tuple, from, to *host) bool {
 	if !to.Present() || to.at == from.at {
 		return false
 	}
-	v := e.policy.Decide(t.ask(e.partyFor(from, t.SrcAddr()), to.party))
+	v := e.narrow(e.policy.Decide(t.ask(e.partyFor(from, t.SrcAddr()), to.party)), t, from, to.Host)
 	return v.Action == policy.Allow && v.Kbps == 0 || e.registry.Audit
 }
 

@@ -91,16 +91,28 @@ func (s *server) local(q *query, name string, relays bool) *dns.Msg {
 	if !inside && dns.CountLabel(name) != 1 {
 		return nil
 	}
-	addrs, exists := s.Lookup(q.asker, strings.TrimSuffix(strings.TrimSuffix(name, "."+q.domain), "."))
+	relative := strings.TrimSuffix(strings.TrimSuffix(name, "."+q.domain), ".")
+	addrs, exists := s.Lookup(q.asker, relative)
+	var records []dns.RR
+	var port uint16
+	if !exists && s.Service != nil {
+		if addrs, port, exists = s.Service(q.asker, relative); exists {
+			records = append(records, &dns.SRV{Hdr: q.header(dns.TypeSRV), Port: port, Target: relative + "." + q.domain})
+		}
+	}
 	if !inside && !exists && relays && !q.asks(dns.TypeA) && !q.asks(dns.TypeAAAA) {
 		return nil // about a top-level domain, such as its keys
 	}
-	var records []dns.RR
 	for _, a := range addrs {
 		if a.Is4() {
 			records = append(records, &dns.A{Hdr: q.header(dns.TypeA), A: a.AsSlice()})
 		} else {
 			records = append(records, &dns.AAAA{Hdr: q.header(dns.TypeAAAA), AAAA: a.AsSlice()})
+		}
+	}
+	if port != 0 {
+		for _, r := range records {
+			r.Header().Ttl = 0 // no cache may pass it to another asker
 		}
 	}
 	return q.found(exists || name == "who."+q.domain, records...)

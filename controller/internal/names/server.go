@@ -34,6 +34,8 @@ type Config struct {
 	Zone func() (domain string, upstream []string)
 	// Lookup takes a name in lower case, relative to the domain. It may hold dots.
 	Lookup func(asker netip.Addr, name string) (addrs []netip.Addr, exists bool)
+	// Service, if set, is asked about a name that Lookup lacks. Its answer depends on the asker.
+	Service func(asker netip.Addr, name string) (addrs []netip.Addr, port uint16, exists bool)
 	// Reverse gives a name relative to the domain, empty if the address is unused.
 	Reverse    func(ip netip.Addr) (host string, ours bool)
 	MayForward func(asker netip.Addr) bool
