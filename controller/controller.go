@@ -71,7 +71,7 @@ type Controller struct {
 func Start(options Options, log *zap.Logger) (*Controller, error) {
 	c := &Controller{options: options, log: log, fleet: fleet.New(log), started: time.Now()}
 	c.ctx, c.stop = context.WithCancel(context.Background())
-	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startServices, c.startAuthority, c.startEngine, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
+	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startServices, c.startAuthority, c.startEngine, c.startCapabilities, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}

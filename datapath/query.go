@@ -35,6 +35,8 @@ type Packet struct {
 	Now time.Duration
 	// Out, if a hook sets it, is where the frame goes after the last action.
 	Out flow.Port
+	// Queue, below Queues, is the least priority that it then has.
+	Queue uint8
 
 	datapath *Datapath
 }

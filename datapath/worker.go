@@ -336,7 +336,7 @@ func (w *worker) execute(p *plan, in flow.Port, f port.Frame) {
 		w.pool.Put(f)
 		return
 	}
-	w.enqueue(pk.Out, queue, port.Frame{At: base + uint32(pk.Start), Len: uint32(len(pk.Bytes()))})
+	w.enqueue(pk.Out, max(queue, uint32(pk.Queue)), port.Frame{At: base + uint32(pk.Start), Len: uint32(len(pk.Bytes()))})
 }
 
 // nextRestore finds where work goes on after a drop: at the end of the saved

@@ -55,6 +55,8 @@ func (s *Switch) startAuthority() error {
 		if core == nil {
 			m := startMesh()
 			s.datapath.Update(func() { core = authority.New(s.datapath.Cache(), m, s.agent.Pipeline()) })
+		}
+		if on {
 			s.datapath.SetCore(core)
 		}
 		s.datapath.Update(func() { core.Turn(on) })

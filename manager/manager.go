@@ -55,7 +55,7 @@ func Start(config Config, log *zap.Logger) (*Switch, error) {
 	}
 	s := &Switch{log: log, config: config}
 	for _, step := range []func() error{
-		s.startIdentity, s.startDatapath, s.startPorts, s.startOffload, s.startNeighbors, s.startCore, s.runChains, s.startAuthority, s.startMember, s.startMetrics, s.startAdmin,
+		s.startIdentity, s.startDatapath, s.startPorts, s.startOffload, s.startNeighbors, s.startCore, s.runChains, s.startCapabilities, s.startAuthority, s.startMember, s.startMetrics, s.startAdmin,
 	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.Close())

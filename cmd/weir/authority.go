@@ -4,14 +4,11 @@ import (
 	"cmp"
 	"encoding/json"
 	"fmt"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/internal/rpc"
-	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/switchcore/authority"
 )
 
@@ -28,12 +25,9 @@ func init() {
 	topics = append(topics, func() *cobra.Command {
 		command := &cobra.Command{Use: "authority", Short: "Wildcard rules and their counters, on a switch or else the controller", Args: cobra.NoArgs}
 		return newClient("switch", command, func(c *client, _ []string) error {
-			if _, err := os.Stat(string(c.socket())); err != nil && !c.Flags().Changed("state-dir") {
-				c.stateDir = statedir.Default("controller")
-			}
-			raw, err := rpc.Call(c.Context(), c.socket(), rpc.Route[rpc.None, json.RawMessage](api.ShowAuthority), rpc.None{})
 			var view authorityView
-			if err = cmp.Or(err, json.Unmarshal(raw, &view)); err != nil {
+			raw, err := askEither(c, string(api.ShowAuthority), &view)
+			if err != nil {
 				return err
 			}
 			return answer(c, raw, func(s *sheet, _ json.RawMessage) { printAuthority(s, view) })

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"os"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -78,4 +79,13 @@ func (s *sheet) row(cells ...any) {
 // millis prints a span of milliseconds to the second.
 func millis[N int64 | uint32](n N) time.Duration {
 	return (time.Duration(n) * time.Millisecond).Round(time.Second)
+}
+
+// askEither asks the switch, or the controller on a machine that runs none.
+func askEither(c *client, route string, view any) (json.RawMessage, error) {
+	if _, err := os.Stat(string(c.socket())); err != nil && !c.Flags().Changed("state-dir") {
+		c.stateDir = statedir.Default("controller")
+	}
+	raw, err := rpc.Call(c.Context(), c.socket(), rpc.Route[rpc.None, json.RawMessage](route), rpc.None{})
+	return raw, cmp.Or(err, json.Unmarshal(raw, view))
 }

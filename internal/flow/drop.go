@@ -40,6 +40,14 @@ const (
 	DropUnknownHost
 	DropGroup
 	DropUnsettled
+	DropNoCapability
+	DropUnknownKey
+	DropForgedCapability
+	DropExpired
+	DropRevoked
+	DropWrongPort
+	DropWrongService
+	DropTampered
 	Drops // the number of reasons
 )
 
@@ -79,6 +87,15 @@ var dropNames = [Drops]string{
 	DropGroup:         "group",
 	DropUnsettled:     "unsettled_port",
 	DropSTP:           "stp",
+
+	DropNoCapability:     "no_capability",
+	DropUnknownKey:       "capability_key",
+	DropForgedCapability: "capability_forged",
+	DropExpired:          "capability_expired",
+	DropRevoked:          "capability_revoked",
+	DropWrongPort:        "capability_port",
+	DropWrongService:     "capability_service",
+	DropTampered:         "capability_payload",
 }
 
 func (d Drop) String() string { return dropNames[d] }

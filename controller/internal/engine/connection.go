@@ -39,6 +39,7 @@ type connection struct {
 	verdict policy.Verdict
 	ways    [2]way
 	changed time.Duration
+	tickets []ticket // its capabilities that may not have expired
 
 	pending int // barriers still out
 	frames  []heldFrame
@@ -84,7 +85,11 @@ func (e *Engine) resume(c *connection, way int, m *miss) bool {
 			return true
 		}
 		c.ways[way].idle = false
-		e.install(c, way, c.ways[way].hops[:1])
+		hops := c.ways[way].hops
+		if e.grantor == nil { // else the grants after waypoints may have expired too
+			hops = hops[:1]
+		}
+		e.install(c, way, hops)
 	}
 	e.release(c, way, m.frame)
 	return true
@@ -112,6 +117,11 @@ func (e *Engine) request(from *host, m *miss, t tuple) {
 	to := e.hosts[t.DstMAC]
 	if to == nil || !to.Present() {
 		e.seek(t.DstMAC, m)
+		return
+	}
+	if e.withheld(t) {
+		e.refuse(m, dropRevoked)
+		e.deny(m.at, t)
 		return
 	}
 	if quoted := m.layout.Quoted(m.frame); quoted != nil {
@@ -251,7 +261,7 @@ func (e *Engine) recheck(c *connection) {
 		c.verdict = v
 		return
 	}
-	if e.close(c); !permits(&v) {
+	if e.revoke(c); !permits(&v) {
 		e.noteVerdict("revoked", c.tuple, c.at[request], from, to, &v)
 	}
 }
@@ -336,7 +346,9 @@ func (e *Engine) Connections(limit int) []api.Connection {
 			row.Rule = strings.TrimPrefix(c.verdict.Rule.At.String(), filepath.Dir(e.registry.Path(e.registry.Policy))+"/")
 		}
 		for _, h := range c.ways[request].hops {
-			if !h.spare {
+			if e.grantor != nil {
+				row.Path = append(row.Path, e.pathNames(&h, false)...)
+			} else if !h.spare {
 				row.Path = append(row.Path, h.at.Switch.Name)
 			}
 		}

@@ -9,11 +9,13 @@
 //	connection.go  the policy's verdict on a flow
 //	paths.go       its way through switches and waypoints
 //	rules.go       the rules for that way
+//	grants.go      or its capabilities, which revoke.go takes back
 //
 // Everything runs under the fleet's lock, except the methods that say otherwise.
 package engine
 
 import (
+	"crypto/ed25519"
 	"math/rand/v2"
 	"net/netip"
 	"time"
@@ -57,7 +59,9 @@ type Config struct {
 	// after Apply. The switches then decide on flows themselves: the engine installs
 	// none, and forwards no data.
 	Rebound func(Presence)
-	Log     *zap.Logger
+	// Signer, if set, signs revocations. Flows then travel under capabilities.
+	Signer ed25519.PrivateKey
+	Log    *zap.Logger
 }
 
 // Engine enforces a policy flow by flow.
@@ -68,6 +72,7 @@ type Engine struct {
 	started  time.Time
 	ticks    int
 	clerk    clerk
+	grantor  *grantor // nil without a Signer
 
 	hosts     map[packet.MAC]*host
 	owners    map[netip.Addr]*host
@@ -119,6 +124,9 @@ func Start(config Config, r *registry.Registry, p *policy.Policy) (*Engine, erro
 		return nil, err
 	}
 	e.Fleet.Do(func() {
+		if e.Signer != nil {
+			e.startGrantor()
+		}
 		e.Fleet.Observe(fleet.Observer{
 			Joined: e.joined, Left: func(*fleet.Switch) { e.findBoxes() }, Port: e.portChanged, Link: e.linkChanged, Report: e.reported,
 			PacketIn: e.packetIn, Removed: e.removed,
@@ -134,6 +142,7 @@ func (e *Engine) now() time.Duration { return time.Since(e.started) }
 
 // Apply puts a new registry and policy in force, and revokes what they forbid.
 func (e *Engine) Apply(r *registry.Registry, p *policy.Policy) {
+	defer e.reviewGrants(e.registry)
 	e.registry, e.policy = r, p
 	for _, port := range e.ports {
 		port.requests.Set(float64(r.Limits.PortRequests), float64(r.Limits.PortRequests))
@@ -161,6 +170,7 @@ func (e *Engine) Tick() {
 	e.tickSweep()
 	if e.ticks%int(time.Second/TickPeriod) == 0 {
 		e.tidy()
+		e.tickGrantor()
 	}
 }
 
@@ -175,6 +185,10 @@ func (e *Engine) Collect(m metrics.Sink) {
 	m.Gauge("controller_hosts", "Hosts bound to a port.", present)
 	m.Gauge("controller_connections", "Flows that this controller has installed.", len(e.connections))
 	m.Counter("controller_misses_total", "Frames that switches sent up.", e.misses)
+	if g := e.grantor; g != nil {
+		m.Counter("controller_capabilities_issued_total", "Capabilities issued.", g.issued)
+		m.Counter("controller_capabilities_revoked_total", "Revocations signed.", g.revoked)
+	}
 	for action, n := range e.verdicts {
 		m.Counter("controller_verdicts_total", "Verdicts, by action.", n, "action", action)
 	}
@@ -197,9 +211,10 @@ const (
 	dropForbidden
 	dropBusy
 	dropPoolEmpty
+	dropRevoked
 	dropReasons
 )
 
 var dropNames = [dropReasons]string{
-	"malformed", "tagged", "unregistered", "wrong_port", "spoofed", "limit", "no_host", "no_route", "stray", "forbidden", "busy", "pool_empty",
+	"malformed", "tagged", "unregistered", "wrong_port", "spoofed", "limit", "no_host", "no_route", "stray", "forbidden", "busy", "pool_empty", "revoked",
 }

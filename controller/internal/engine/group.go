@@ -99,7 +99,8 @@ func (e *Engine) multicast(from *host, m *miss, t tuple) {
 			emit(to.at, m.frame)
 		}
 	}
-	if e.trees[t] != nil || !e.roomFor(from) {
+	// A tree would carry frames between switches without a capability.
+	if e.grantor != nil || e.trees[t] != nil || !e.roomFor(from) {
 		return
 	}
 	planted := &tree{tuple: t, from: from, branches: []branch{{at: from.at}}}

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 	"time"
+	"unique"
 
 	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
@@ -25,7 +26,8 @@ type hop struct {
 	at            fleet.End
 	out, backup   flow.Port
 	tagIn, tagOut uint8
-	spare         bool // used only after a failure
+	spare         bool                  // used only after a failure
+	course        unique.Handle[course] // of a hop that stands for a whole leg; see grants.go
 }
 
 type legKey struct {
@@ -88,7 +90,9 @@ func (e *Engine) leg(key legKey) []hop {
 	hash := rendezvous.Score(uint64(key.variant), uint64(key.from))
 	links, ok := e.graph.Path(key.from, key.to, hash, nil)
 	var hops []hop
-	if ok || key.from == key.to {
+	if ok && e.grantor != nil {
+		hops = e.entrance(key, links, hash)
+	} else if ok || key.from == key.to {
 		hops = e.follow([]hop{{at: fleet.End{Switch: e.Fleet.At(int(key.from))}}}, links, false)
 		for i := len(links) - 1; i >= 0; i-- {
 			hops = e.protect(hops, links, i, key.to, hash)
@@ -181,6 +185,9 @@ func (e *Engine) linkChanged(l fleet.Link, up bool) {
 		e.graph.Add(link)
 	} else {
 		e.graph.Remove(link)
+	}
+	if !up && e.grantor != nil {
+		e.announceCut(link)
 	}
 	clear(e.legs)
 	e.rerouteSoon()

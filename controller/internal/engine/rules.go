@@ -4,7 +4,9 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/internal/capability"
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
 )
@@ -42,6 +44,8 @@ type switchState struct {
 	owner    uint64 // the replica and epoch of cookies
 	groups   map[openflow.GroupID]bool
 	replicas []int
+	key      *capability.Key // nil until it has said which
+	keying   letter.Keying
 }
 
 func (e *Engine) cookie(s *fleet.Switch, kind uint64) uint64 {
@@ -79,7 +83,9 @@ func (e *Engine) install(c *connection, way int, hops []hop) {
 		if !s.Connected() {
 			continue
 		}
-		place(&m.Match, h)
+		if place(&m.Match, h); e.grantor != nil {
+			e.grant(c, way, h)
+		}
 		m.Cookie, m.Instructions.Apply = e.cookie(s, kindFlow)|uint64(way), e.actions(m.Instructions.Apply[:0], c, h)
 		if m.Idle, m.Flags, m.Instructions.Meter = 0, 0, 0; h.at == c.at[way] {
 			m.Idle, m.Flags, m.Instructions.Meter = seconds(e.registry.Limits.FlowIdle), openflow.SendRemoved, e.meter(s, w, c.verdict.Kbps)
@@ -92,14 +98,18 @@ func (e *Engine) uninstall(c *connection, way int, hops []hop) {
 	m := e.prepare(c.tupleFor(way), openflow.FlowDeleteStrict, priorityFlow)
 	for i := range hops {
 		place(&m.Match, &hops[i])
-		hops[i].at.Switch.Send(m)
+		if hops[i].at.Switch.Send(m); e.grantor != nil {
+			order(hops[i].at.Switch, letter.CapabilityOrder{Grant: &letter.Grant{Entrance: entranceOf(c, way, &hops[i])}})
+		}
 	}
 }
 
 // release sends a frame on as a way's first rule would.
 func (e *Engine) release(c *connection, way int, frame []byte) {
 	h := &c.ways[way].hops[0]
-	if h.at.Switch.Connected() {
+	if e.grantor != nil {
+		order(h.at.Switch, letter.CapabilityOrder{Release: &letter.Release{Entrance: entranceOf(c, way, h), Frame: frame}})
+	} else if h.at.Switch.Connected() {
 		e.mod.Instructions.Apply = e.actions(e.mod.Instructions.Apply[:0], c, h)
 		h.at.Switch.Send(&openflow.PacketOut{In: h.at.Port, Actions: e.mod.Instructions.Apply, Frame: frame})
 	}
@@ -114,6 +124,9 @@ func outputFrom(in, out flow.Port) flow.Action {
 }
 
 func (e *Engine) actions(list []flow.Action, c *connection, h *hop) []flow.Action {
+	if e.grantor != nil {
+		return append(list, flow.Output(flow.PortLocal), flow.Output(flow.PortController))
+	}
 	if c.verdict.Queue != 0 {
 		list = append(list, flow.Action{Op: flow.OpQueue, Arg: uint32(c.verdict.Queue)})
 	}

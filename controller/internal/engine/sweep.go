@@ -45,6 +45,7 @@ func (e *Engine) sweepSoon(s *fleet.Switch) {
 func (e *Engine) joined(s *fleet.Switch) {
 	e.switches[s] = &switchState{owner: uint64(e.Replica)<<replicaShift | uint64(rand.Uint32())<<epochShift, groups: map[openflow.GroupID]bool{}}
 	s.Send(&openflow.FlowMod{Priority: priorityMiss, Instructions: openflow.Instructions{Apply: []flow.Action{flow.Output(flow.PortController)}}})
+	e.sendTerms(s)
 	e.findBoxes()
 	for at := range e.ports {
 		if at.Switch == s {

@@ -28,7 +28,7 @@ func (r *Registry) checkAuthority() error {
 	a := &r.Authority
 	switch {
 	case r.Enforcement == Authority && r.Audit:
-		return r.At.Errorf("audit needs enforcement: flows, since no other mode journals each flow")
+		return r.At.Errorf("audit needs enforcement: flows or capabilities, since authority switches journal no flow")
 	case a.Capacity < minCapacity || a.Capacity > maxCapacity || a.Replicas < 1 || a.Replicas > maxReplicas:
 		return a.At.Errorf("capacity goes from %d to %d, and replicas from 1 to %d", minCapacity, maxCapacity, maxReplicas)
 	}

@@ -28,12 +28,13 @@ type Mode string
 
 // The modes.
 const (
-	Flows     Mode = "flows"
-	Authority Mode = "authority"
-	None      Mode = "none"
+	Flows        Mode = "flows"
+	Authority    Mode = "authority"
+	Capabilities Mode = "capabilities"
+	None         Mode = "none"
 )
 
-var modes = []Mode{Flows, Authority, None}
+var modes = []Mode{Flows, Authority, Capabilities, None}
 
 // UnmarshalText refuses an unknown mode.
 func (m *Mode) UnmarshalText(text []byte) error {
@@ -51,6 +52,7 @@ type File struct {
 	Enforcement         Mode                         `yaml:"enforcement"`
 	Audit               bool                         `yaml:"audit"`
 	Authority           Authorities                  `yaml:"authority"`
+	Capabilities        CapabilitySettings           `yaml:"capabilities"`
 	Switches            []string                     `yaml:"switches"`
 	CertificateLifetime time.Duration                `yaml:"certificate-lifetime"`
 	Addresses           Addresses                    `yaml:"addresses"`
@@ -74,6 +76,7 @@ func defaults() File {
 	return File{
 		CertificateLifetime: 90 * 24 * time.Hour,
 		Authority:           Authorities{Capacity: 100_000, Replicas: 2},
+		Capabilities:        CapabilitySettings{Lifetime: time.Minute, Rekey: time.Hour, Pause: 10 * time.Second, Strikes: 3, Penalty: 10 * time.Minute},
 		Addresses:           Addresses{Lease: time.Hour},
 		DNS:                 DNS{Domain: "weir.internal"},
 		Portal:              Portal{Session: 12 * time.Hour},

@@ -54,7 +54,7 @@ func Load(path string, mode Mode, read Reader) (*Registry, error) {
 		r.Enforcement = map[bool]Mode{true: None, false: Flows}[r.Policy == ""]
 	}
 	for _, step := range []func() error{
-		r.checkBasics, r.checkChains, r.checkAuthority, r.checkAddresses, r.indexHosts, func() error { return r.readAccounts(read) }, r.indexGroups, r.checkPlaces, r.addServices,
+		r.checkBasics, r.checkChains, r.checkAuthority, r.checkCapabilities, r.checkAddresses, r.indexHosts, func() error { return r.readAccounts(read) }, r.indexGroups, r.checkPlaces, r.addServices,
 	} {
 		if err := step(); err != nil {
 			return nil, err
