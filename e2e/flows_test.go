@@ -39,8 +39,9 @@ func withOptions(frame []byte) []byte {
 	return frame
 }
 
-func TestNoFrameOfADeniedFlowArrives(t *testing.T) {
-	begin(t)
+func TestNoFrameOfADeniedFlowArrives(t *testing.T) { flowByFlow(t, testNoFrameOfADeniedFlowArrives) }
+
+func testNoFrameOfADeniedFlowArrives(t *testing.T, policed builder) {
 	l := policed(t, "allow() <= hsrc(a)\nallow() <= hsrc(c) ^ tpdst(\"udp/256\")\n", "", "", "")
 	l.do("a reaches b ping", "a reaches b ping6", "a reaches c ping", "c reaches b udp 256", "c reaches b udp6 256")
 	saw := l.watch("b")
@@ -90,8 +91,9 @@ func TestNoFrameOfADeniedFlowArrives(t *testing.T) {
 	}
 }
 
-func TestFragmentsArriveInAnyOrder(t *testing.T) {
-	begin(t)
+func TestFragmentsArriveInAnyOrder(t *testing.T) { flowByFlow(t, testFragmentsArriveInAnyOrder) }
+
+func testFragmentsArriveInAnyOrder(t *testing.T, policed builder) {
 	l := policed(t, `allow() <= hsrc(a) ^ tpdst("udp/7000-7999")`, "", "", "")
 	l.do("a reaches b udp 7000 size 20000", "a reaches b udp6 7000 size 20000")
 	port, id := uint16(7000), uint16(0)
@@ -116,8 +118,9 @@ func TestFragmentsArriveInAnyOrder(t *testing.T) {
 	}
 }
 
-func TestRepliesAndRelatedErrors(t *testing.T) {
-	begin(t)
+func TestRepliesAndRelatedErrors(t *testing.T) { flowByFlow(t, testRepliesAndRelatedErrors) }
+
+func testRepliesAndRelatedErrors(t *testing.T, policed builder) {
 	l := policed(t, `allow() <= hsrc(a) ^ tpdst("udp/7000-7999")`, "", "", "")
 	flow := l.newTalk("a", "b", 7000)
 	flow.back().wantStopped(t, "before any request")
@@ -168,8 +171,9 @@ func TestReloadAndAudit(t *testing.T) {
 	doomed.wantStopped(t, "after the audit")
 }
 
-func TestRate(t *testing.T) {
-	begin(t)
+func TestRate(t *testing.T) { flowByFlow(t, testRate) }
+
+func testRate(t *testing.T, policed builder) {
 	l := policed(t, "allow() <= hsrc(a)\nrate(\"8kbit/s\") <= hsrc(c)\n", "", "", "")
 	l.do("a reaches b tcp 7 size 1MB")
 	if n := l.stats("s1").Drops["meter"]; n != 0 {
@@ -180,8 +184,9 @@ func TestRate(t *testing.T) {
 		slices.Repeat([][]byte{frame}, 20)...)
 }
 
-func TestMulticastAndBroadcast(t *testing.T) {
-	begin(t)
+func TestMulticastAndBroadcast(t *testing.T) { flowByFlow(t, testMulticastAndBroadcast) }
+
+func testMulticastAndBroadcast(t *testing.T, policed builder) {
 	l := policed(t, "allow() <= hsrc(a) ^ hdst([b, c])", "", "", "")
 	l.do("a reaches b ping", "a reaches c ping", "d runs dig @10.0.0.254 +short d => 10.0.0.4")
 	group := netip.MustParseAddrPort("239.1.1.1:7000")
@@ -213,8 +218,9 @@ func TestMulticastAndBroadcast(t *testing.T) {
 	}
 }
 
-func TestGateway(t *testing.T) {
-	begin(t)
+func TestGateway(t *testing.T) { flowByFlow(t, testGateway) }
+
+func testGateway(t *testing.T, policed builder) {
 	l := policed(t, "allow() <= hsrc(a) ^ hdst(outside)\nallow() <= hsrc(outside) ^ hdst(c)\n", "gateway: d", "", "")
 	// The outside is an address on the gateway's loopback.
 	const outside = "198.51.100.1"
@@ -234,8 +240,9 @@ func TestGateway(t *testing.T) {
 	}
 }
 
-func TestWaypoints(t *testing.T) {
-	begin(t)
+func TestWaypoints(t *testing.T) { flowByFlow(t, testWaypoints) }
+
+func testWaypoints(t *testing.T, policed builder) {
 	const bridge = "ip link add box type bridge mcast_snooping 0 && ip link set eth0 master box && ip link set eth1 master box && ip link set box up"
 	// first is on b's switch and second on a's, so a flow crosses the link three times.
 	l := policed(t, "waypoint(first, second) <= hsrc(a)\nallow() <= hsrc(c)\n", `middleboxes:

@@ -27,13 +27,32 @@ import (
 // network and cables add to network.yaml and to the links; more adds hosts.
 func policed(t testing.TB, policy, network, more, cables string) lab {
 	t.Helper()
+	return policedBy("flows", t, policy, network, more, cables)
+}
+
+type builder func(t testing.TB, policy, network, more, cables string) lab
+
+// flowByFlow runs a test in each mode in which the controller decides every flow.
+func flowByFlow(t *testing.T, test func(*testing.T, builder)) {
+	begin(t)
+	for _, mode := range []string{"flows", "capabilities"} {
+		t.Run(mode, func(t *testing.T) {
+			test(t, func(t testing.TB, policy, network, more, cables string) lab {
+				return policedBy(mode, t, policy, network, more, cables)
+			})
+		})
+	}
+}
+
+func policedBy(mode string, t testing.TB, policy, network, more, cables string) lab {
+	t.Helper()
 	var hosts, registered string
 	for i, name := range []string{"a", "b", "c", "d"} {
 		mac, ip, ip6 := packettest.MAC(i+1), packettest.IP(i+1), packettest.IP6(i+1)
 		hosts += fmt.Sprintf("  %s: {mac: %q, addresses: [%v/24, %v/64]}\n", name, mac, ip, ip6)
 		registered += fmt.Sprintf("  %s: {mac: [%q], ip: [%v, %q]}\n", name, mac, ip, ip6)
 	}
-	network = "version: 1\npolicy: policy\nenforcement: flows\nswitches: [s1, s2]\n" +
+	network = "version: 1\npolicy: policy\nenforcement: " + mode + "\nswitches: [s1, s2]\n" +
 		"addresses: {subnet: 10.0.0.0/24, subnet6: \"fd00::/64\"}\nhosts:\n" + registered + network + "\n"
 	return up(t, `
 controller: {uplinks: s1, flags: --metrics %s, config: %q, files: {policy: %q}}
