@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -21,7 +20,9 @@ import (
 	"github.com/weirswitch/weir/controller/internal/enrol"
 	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/journal"
+	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/controller/internal/store"
+	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/rpc"
@@ -35,25 +36,32 @@ type Options struct {
 	Listen      string // UDP, for uplinks
 	Metrics     string
 	Enforcement string // in place of the file's, if set
+	Store       string // likewise
+	Replica     letter.Replica
+	Publish     bool // put this controller's files in place of a shared store's
+	Console     ConsoleOptions
 }
 
 // Controller is a running controller.
 type Controller struct {
-	options Options
-	log     *zap.Logger
-	store   *store.Store
-	office  *enrol.Office
-	fleet   *fleet.Fleet
-	journal *journal.Journal
-	engine  *engine.Engine        // nil without enforcement
-	planner *authority.Planner    // nil unless enforcement is authority
-	rebound func(engine.Presence) // set by a mode that leaves flows to the switches
-	chains  chains
-	started time.Time
-	admin   rpc.Server
-	ctx     context.Context
-	stop    context.CancelFunc
-	running sync.WaitGroup
+	options   Options
+	log       *zap.Logger
+	store     *store.Store
+	office    *enrol.Office
+	fleet     *fleet.Fleet
+	journal   *journal.Journal
+	engine    *engine.Engine        // nil without enforcement
+	planner   *authority.Planner    // nil unless enforcement is authority
+	rebound   func(engine.Presence) // set by a mode that leaves flows to the switches
+	chains    chains
+	started   time.Time
+	admin     rpc.Server
+	ctx       context.Context
+	fail      context.CancelCauseFunc // stops the controller
+	storage   registry.Storage
+	up        atomic.Bool  // it has started, and is not on standby
+	connected atomic.Int64 // switches
+	running   sync.WaitGroup
 
 	// Parts add to these while the controller starts.
 	closers    []func() error
@@ -67,22 +75,30 @@ type Controller struct {
 	revoked   []packet.MAC            // as the switches were told, under the fleet's lock
 }
 
-// Start starts a controller.
-func Start(options Options, log *zap.Logger) (*Controller, error) {
+// Start starts a controller, which stops when the context ends. A standby returns
+// only once it has taken over.
+func Start(ctx context.Context, options Options, log *zap.Logger) (*Controller, error) {
 	c := &Controller{options: options, log: log, fleet: fleet.New(log), started: time.Now()}
-	c.ctx, c.stop = context.WithCancel(context.Background())
-	for _, step := range []func() error{c.startNetwork, c.startStore, c.startOffice, c.startJournal, c.startServices, c.startAuthority, c.startEngine, c.startCapabilities, c.startChains, c.startChannel, c.startMetrics, c.startAdmin} {
+	c.ctx, c.fail = context.WithCancelCause(ctx)
+	for _, step := range []func() error{
+		c.startStore, c.startNetwork, c.startMetrics, c.awaitTurn, c.startReplica,
+		c.startOffice, c.startJournal, c.startServices, c.startAuthority, c.startEngine, c.startCapabilities, c.startChains, c.followFiles, c.startChannel, c.startConsole, c.startAdmin,
+	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
 	}
+	c.up.Store(true)
 	log.Info("the controller is running", zap.String("listen", options.Listen))
 	return c, nil
 }
 
+// Context ends when the controller cannot go on, with that as its cause.
+func (c *Controller) Context() context.Context { return c.ctx }
+
 // Close stops the controller. The switches keep their rules.
 func (c *Controller) Close() (err error) {
-	c.stop()
+	c.fail(nil)
 	c.running.Wait()
 	for _, stop := range slices.Backward(c.closers) {
 		err = errors.Join(err, stop())
@@ -106,18 +122,6 @@ func (c *Controller) every(period time.Duration, work func()) {
 	})
 }
 
-func (c *Controller) startStore() error {
-	lock, err := statedir.Lock(c.options.StateDir)
-	if err != nil {
-		return err
-	}
-	c.closers = append(c.closers, lock.Close)
-	if c.store, err = store.OpenFile(filepath.Join(c.options.StateDir, "store.db")); err == nil {
-		c.closers = append(c.closers, c.store.Close)
-	}
-	return err
-}
-
 func (c *Controller) startMetrics() error {
 	if c.options.Metrics == "" {
 		return nil
@@ -127,12 +131,15 @@ func (c *Controller) startMetrics() error {
 		return fmt.Errorf("--metrics: %w", err)
 	}
 	server := metrics.Serve(listener, func(m metrics.Sink) {
+		if c.collectReplicas(m); !c.up.Load() {
+			return
+		}
 		c.fleet.Do(func() {
 			for _, collect := range c.collectors {
 				collect(m)
 			}
 		})
-	}, func() error { return nil })
+	}, c.serving)
 	c.closers = append(c.closers, server.Close)
 	return nil
 }

@@ -39,7 +39,7 @@ func (c *Controller) startEngine() (err error) {
 		return err
 	}
 	c.closers = append(c.closers, func() error { self.Close(); return nil })
-	e, err = engine.Start(engine.Config{Fleet: c.fleet, Store: c.store, Services: c.services, Note: c.journal.Note, Station: self.Deliver, Rebound: c.rebound, Signer: c.signer(), Log: c.log}, n.Registry, n.policy)
+	e, err = engine.Start(engine.Config{Fleet: c.fleet, Store: c.store, Replica: c.options.Replica, Services: c.services, Note: c.journal.Note, Station: self.Deliver, Rebound: c.rebound, Signer: c.signer(), Log: c.log}, n.Registry, n.policy)
 	if err != nil {
 		return err
 	}

@@ -9,7 +9,7 @@ import (
 )
 
 func (c *Controller) startJournal() error {
-	c.journal = journal.Open(c.store, journal.Config{Limits: func() registry.Journal { return c.network.Load().Journal }, Log: c.log})
+	c.journal = journal.Open(c.store, journal.Config{Replica: c.options.Replica, Limits: func() registry.Journal { return c.network.Load().Journal }, Log: c.log})
 	c.closers = append(c.closers, c.journal.Close)
 	rpc.Handle(&c.admin, api.Who, func(q api.WhoQuery) ([]api.Binding, error) { return c.journal.Who(q.Subject, q.At) })
 	rpc.Handle(&c.admin, api.SearchJournal, c.journal.Search)

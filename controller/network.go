@@ -11,12 +11,14 @@ import (
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/controller/internal/users"
-	"github.com/weirswitch/weir/internal/textfile"
+	"github.com/weirswitch/weir/internal/chain"
 )
 
 // network is what the operator's files say. It does not change once loaded.
 type network struct {
 	*registry.Registry
+	files       files
+	version     string         // of the files
 	policy      *policy.Policy // nil without enforcement
 	directory   *users.Directory
 	certificate *tls.Certificate // the portal's, if the operator gave one
@@ -54,35 +56,28 @@ func loadNetwork(file, enforcement string, read registry.Reader) (n *network, er
 	return n, nil
 }
 
-func (c *Controller) startNetwork() error {
-	n, err := loadNetwork(c.options.File, c.options.Enforcement, textfile.Read)
-	c.network.Store(n)
+// refusal says why a network cannot take the place of the one in force.
+func (c *Controller) refusal(n *network) (err error) {
+	if old := c.network.Load(); n.Enforcement != old.Enforcement || n.Addresses.Controller != old.Addresses.Controller {
+		return errors.New("enforcement and the controller's address change only with a restart; on etcd, with --publish")
+	}
+	c.fleet.Do(func() {
+		if ch := &c.chains; ch.Active != nil && len(ch.Switches) > 0 {
+			_, err = chain.Steps(ch.Target, n.ChainConfig(), ch.Dead)
+		}
+		err = cmp.Or(err, c.tryAuthority(n))
+	})
 	return err
 }
 
-// reloadPatience bounds the wait for switches that do not answer.
-const reloadPatience = 5 * time.Second
-
-// Reload reads the files again, and returns once the switches have dropped what
-// is no longer allowed. If the files are wrong, the old ones stay in force.
-func (c *Controller) Reload() error {
-	c.reloading.Lock()
-	defer c.reloading.Unlock()
-	n, err := loadNetwork(c.options.File, c.options.Enforcement, textfile.Read)
-	if err != nil {
-		return err
-	}
-	return c.apply(n)
-}
-
-func (c *Controller) apply(n *network) error {
-	if old := c.network.Load(); n.Enforcement != old.Enforcement || n.Addresses.Controller != old.Addresses.Controller {
-		return errors.New("enforcement and the controller's address change only with a restart")
-	}
-	done := make(chan struct{})
-	var refusal error
+// adopt puts a network in force on this controller, or changes nothing.
+func (c *Controller) adopt(n *network) error {
+	err := c.refusal(n)
 	c.fleet.Do(func() {
-		if refusal = cmp.Or(c.tryAuthority(n), c.configureChains(n)); refusal != nil {
+		if err == nil {
+			err = c.configureChains(n)
+		}
+		if err != nil {
 			return
 		}
 		c.network.Store(n)
@@ -90,11 +85,17 @@ func (c *Controller) apply(n *network) error {
 		for _, apply := range c.appliers {
 			apply(n)
 		}
-		c.fleet.Barrier(func() { close(done) })
 	})
-	if refusal != nil {
-		return refusal
-	}
+	return err
+}
+
+// reloadPatience bounds the wait for switches that do not answer.
+const reloadPatience = 5 * time.Second
+
+// settle waits until the switches have carried out what adopt told them.
+func (c *Controller) settle() {
+	done := make(chan struct{})
+	c.fleet.Do(func() { c.fleet.Barrier(func() { close(done) }) })
 	c.awaitChains()
 	c.awaitAuthority()
 	select {
@@ -102,5 +103,4 @@ func (c *Controller) apply(n *network) error {
 	case <-time.After(reloadPatience):
 		c.log.Warn("the new files are in force, but some switch has not confirmed")
 	}
-	return nil
 }

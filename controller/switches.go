@@ -58,7 +58,7 @@ func (c *Controller) admissible(p identity.Peer) error {
 }
 
 func (c *Controller) welcome() letter.Letter {
-	return letter.Welcomes.Of(letter.Welcome{Revoked: c.revoked, Chains: c.chains.Active != nil, Enforcement: string(c.network.Load().Enforcement)})
+	return letter.Welcomes.Of(letter.Welcome{Replica: c.options.Replica, Revoked: c.revoked, Chains: c.chains.Active != nil, Enforcement: string(c.network.Load().Enforcement)})
 }
 
 // review puts out the switches that no longer belong, and tells the others.
@@ -80,6 +80,9 @@ func (c *Controller) review() {
 
 func (c *Controller) startChannel() error {
 	config, err := c.office.ServerTLS(func(p identity.Peer, err error) error {
+		if unready := c.ready(); unready != nil {
+			return unready
+		}
 		if err == nil {
 			err = c.admissible(p)
 		}
@@ -96,7 +99,7 @@ func (c *Controller) startChannel() error {
 	if err != nil {
 		return fmt.Errorf("--listen: %w", err)
 	}
-	listener, err := channel.Listen(socket, 0, config)
+	listener, err := channel.Listen(socket, c.options.Replica, config)
 	if err != nil {
 		return errors.Join(err, socket.Close())
 	}
@@ -120,7 +123,7 @@ func (c *Controller) serve(conn *channel.Conn) {
 		once.Do(func() { go conn.Close(reason) })
 	}}
 	c.fleet.Serve(line, func(s *fleet.Switch) error {
-		err := c.admissible(s.Peer) // it may have been revoked since the handshake
+		err := cmp.Or(c.ready(), c.admissible(s.Peer)) // it may have been revoked since the handshake
 		if err == nil {
 			s.Send(c.welcome())
 		}

@@ -2,6 +2,8 @@ package main
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 	"time"
@@ -30,20 +32,28 @@ func controllerCommand() *cobra.Command {
 		Args:  cobra.NoArgs,
 		RunE: func(c *cobra.Command, _ []string) error {
 			log, signals := logs.logger(c), hangups()
-			running, err := controller.Start(options, log)
-			if err != nil {
-				return err
+			running, err := controller.Start(c.Context(), options, log)
+			if err == nil {
+				serve(running.Context(), signals, log, running.Reload)
+				err = errors.Join(context.Cause(running.Context()), running.Close())
 			}
-			serve(c.Context(), signals, log, running.Reload)
-			return running.Close()
+			if c.Context().Err() != nil { // it was told to stop
+				return nil
+			}
+			return err
 		},
 	}
 	f := c.Flags()
-	f.StringVarP(&options.File, "config", "c", "network.yaml", "the network's `file`; SIGHUP reloads it")
-	f.StringVar(&options.StateDir, "state-dir", statedir.Default("controller"), "`folder` for the admin socket and the store")
+	storeFlags(f, &options)
+	f.Uint8Var((*uint8)(&options.Replica), "replica", 0, "this controller's `number` among those that share etcd, from 0 to 4")
+	f.BoolVar(&options.Publish, "publish", false, "put this controller's files in place of those in etcd as it starts")
+	c.AddCommand(backupCommands()...)
 	f.StringVar(&options.Listen, "listen", fmt.Sprint(":", channel.DefaultPort), "UDP `address` for the switches' uplinks")
 	f.StringVar(&options.Metrics, "metrics", "", "serve Prometheus metrics on this `address`; a bare port means loopback")
 	f.StringVar(&options.Enforcement, "enforcement", "", "use this `mode` in place of the file's")
+	f.StringVar(&options.Console.Address, "console", "", "serve the web console and its API on this `address`; a bare port means loopback, and any other address TLS")
+	f.StringVar(&options.Console.Cert, "console-cert", "", "the console's certificate `file` (default: a self-signed one)")
+	f.StringVar(&options.Console.Key, "console-key", "", "the `file` with its key, if that is another")
 	logs.flags(c)
 	return c
 }

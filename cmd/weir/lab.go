@@ -185,6 +185,9 @@ func (f *labFlags) test(c *cobra.Command, args []string) error {
 		if r.Err == nil {
 			passed++
 			fmt.Fprintf(out, "ok    %s (%v)\n", r.Line, r.Took.Round(time.Millisecond))
+			if r.Note != "" {
+				fmt.Fprintf(out, "      %s\n", r.Note)
+			}
 		} else {
 			failed++
 			fmt.Fprintf(out, "FAIL  %s\n      %s\n", r.Line, strings.ReplaceAll(r.Err.Error(), "\n", "\n      "))

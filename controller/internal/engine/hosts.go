@@ -97,13 +97,19 @@ func (e *Engine) adopt(h *host, stored *binding.Record) {
 	}
 	h.at = fleet.End{Switch: e.Fleet.Switch(h.Switch), Port: h.Port}
 	e.port(h.at).hosts[h] = true
-	points, limits := e.registry.PointsAt(h.Switch, h.Port, h.PortName), &e.registry.Limits
+	e.identify(h)
+	limits := &e.registry.Limits
+	h.requests.Set(float64(limits.HostRequests), float64(limits.HostRequests))
+	h.broadcasts.Set(float64(limits.Broadcasts), float64(limits.Broadcasts))
+}
+
+// identify works out who a host that is present is to the policy.
+func (e *Engine) identify(h *host) {
+	points := e.registry.PointsAt(h.Switch, h.Port, h.PortName)
 	h.party = e.policy.Party(policy.Identity{Host: h.Host, Users: h.Users, Points: points})
 	if h.Host == e.registry.Gateway {
 		h.outside = e.policy.Party(policy.Identity{Host: registry.Outside, Points: points})
 	}
-	h.requests.Set(float64(limits.HostRequests), float64(limits.HostRequests))
-	h.broadcasts.Set(float64(limits.Broadcasts), float64(limits.Broadcasts))
 }
 
 // partyFor is who an address at a host is to the policy, or nil if the host has

@@ -173,7 +173,14 @@ func (f *Fleet) write(c *conn, stop <-chan struct{}) {
 			batch = nil
 		}
 		f.Do(func() { batch, c.unsent = c.unsent, batch[:0] })
-		if _, err := c.Main.Write(batch); err != nil {
+		var err error
+		if f.Gate != nil {
+			err = f.Gate()
+		}
+		if err == nil {
+			_, err = c.Main.Write(batch)
+		}
+		if err != nil {
 			c.Close(err.Error())
 			return
 		}

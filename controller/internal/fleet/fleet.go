@@ -36,6 +36,9 @@ type Observer struct {
 type Fleet struct {
 	sync.Mutex
 	Letters letter.Box[*Switch]
+	// Gate, if set, is asked before each write to a switch. An error ends the
+	// connection, and what was decided for it is never sent.
+	Gate func() error
 	// Errors counts the messages that switches refused.
 	Errors uint64
 
@@ -112,6 +115,7 @@ type Switch struct {
 
 	fleet *Fleet
 	conn  *conn
+	load  load
 }
 
 // Connected reports whether the switch has joined and not left.

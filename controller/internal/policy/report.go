@@ -9,6 +9,7 @@ import (
 
 	"github.com/weirswitch/weir/controller/internal/binding"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/internal/packet"
 )
 
 // Limits on reports, all chosen.
@@ -65,12 +66,26 @@ type Case struct {
 	Verdict     Outcome `json:"verdict"`
 	Others      []Line  `json:"others"`  // also match the request, the strongest first
 	Replies     []Line  `json:"replies"` // match the replies, the strongest first
+	// Proto and Port are set if the traffic is a single port.
+	Proto packet.Proto `json:"-"`
+	Port  uint16       `json:"-"`
 }
 
 // Explain takes the ends and the service as an expect line does.
-func (p *Policy) Explain(source, destination, service string) (e Explanation, err error) {
-	sources, err1 := p.ends(source)
-	targets, err2 := p.ends(destination)
+func (p *Policy) Explain(source, destination, service string) (Explanation, error) {
+	return p.ExplainAs(source, destination, [2]*Party{}, service)
+}
+
+// ExplainAs is Explain, but an end whose party is given is that party under any name.
+func (p *Policy) ExplainAs(source, destination string, known [2]*Party, service string) (e Explanation, err error) {
+	ends := func(text string, party *Party) ([]end, error) {
+		if party != nil {
+			return []end{{text, party}}, nil
+		}
+		return p.ends(text)
+	}
+	sources, err1 := ends(source, known[src])
+	targets, err2 := ends(destination, known[dst])
 	pieces, err3 := p.pieces(service, false)
 	if err := errors.Join(err1, err2, err3); err != nil {
 		return e, err
@@ -82,9 +97,14 @@ func (p *Policy) Explain(source, destination, service string) (e Explanation, er
 					return e, nil
 				}
 				v := p.decide(from.party, to.party, run.probe())
+				_, proto, port := run.low.split()
+				if run.end != run.low+1 {
+					proto, port = 0, 0
+				}
 				e.Cases = append(e.Cases, Case{
 					from.name, to.name, run.String(), v.outcome(),
 					p.matching(from.party, to.party, run, 0, p.requests, v.Rule), p.matching(from.party, to.party, run, p.requests, len(p.terms), nil),
+					proto, port,
 				})
 			}
 		}

@@ -68,8 +68,9 @@ type File struct {
 	Users               Users                        `yaml:"users"`
 	Portal              Portal                       `yaml:"portal"`
 	DNS                 DNS                          `yaml:"dns"`
-	Limits              Limits                       `yaml:"limits"`
-	Journal             Journal                      `yaml:"journal"`
+	Storage
+	Limits  Limits  `yaml:"limits"`
+	Journal Journal `yaml:"journal"`
 }
 
 func defaults() File {

@@ -6,11 +6,13 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 )
 
 // Format is the version of the keys and values, in every backend.
@@ -40,6 +42,7 @@ type backend interface {
 // Store is a controller's view of a backend.
 type Store struct {
 	backend backend
+	shared  *shared // nil for the embedded store
 
 	mu        sync.Mutex // held while a transaction or a follower runs
 	state     map[string][]byte
@@ -81,6 +84,9 @@ func open(b backend) (*Store, error) {
 }
 
 func checkFormat(text string) error {
+	if text == restoring {
+		return fmt.Errorf("%w: a restore into it was cut short", ErrDamaged)
+	}
 	format, err := strconv.Atoi(text)
 	if err != nil || format < 1 {
 		return fmt.Errorf("%w: it does not say its format", ErrDamaged)
@@ -92,7 +98,12 @@ func checkFormat(text string) error {
 }
 
 // Close releases the backend.
-func (s *Store) Close() error { return s.backend.close() }
+func (s *Store) Close() error {
+	if s.shared != nil {
+		s.shared.leave()
+	}
+	return s.backend.close()
+}
 
 // Tx is a transaction. It sees its own changes.
 type Tx struct {
@@ -119,11 +130,20 @@ func (tx *Tx) set(key string, value []byte) {
 func (tx *Tx) Log(key string, value []byte) { tx.set(journalPrefix+key, value) }
 
 // Update runs a transaction. When it returns nil, the changes are safe and the
-// followers have heard them. change may run more than once, so it must leave
+// followers have heard them. After an error from etcd they may yet appear.
+// change may run more than once, so it must leave
 // everything but the transaction alone. No lock that a follower takes may be held.
 func (s *Store) Update(change func(*Tx) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	for start := time.Now(); ; {
+		if err := s.attempt(change); !errors.Is(err, errBehind) || time.Since(start) > updatePatience {
+			return err
+		}
+	}
+}
+
+func (s *Store) attempt(change func(*Tx) error) error {
 	tx := &Tx{state: s.state, changed: map[string][]byte{}}
 	if err := change(tx); err != nil || len(tx.order) == 0 {
 		return err
@@ -131,6 +151,18 @@ func (s *Store) Update(change func(*Tx) error) error {
 	changes := make([]Change, len(tx.order))
 	for i, key := range tx.order {
 		changes[i] = Change{key, tx.changed[key]}
+	}
+	if s.shared != nil {
+		turn, err := s.shared.takeTurn(changes)
+		switch {
+		case err == nil:
+			return s.advance(changes, turn)
+		case !errors.Is(err, errBehind):
+			return err
+		case turn < s.shared.turn.Load(): // etcd was restored from a snapshot
+			return cmp.Or(s.readAll(), err)
+		}
+		return cmp.Or(s.catchUp(turn), err)
 	}
 	if err := s.backend.commit(changes); err != nil {
 		return err
