@@ -190,7 +190,7 @@ func (c *Controller) Reload() error {
 	if err != nil {
 		return err
 	}
-	return c.publish(n)
+	return c.publish(n, nil)
 }
 
 // save puts edited files in force, and writes them where they were read.
@@ -211,7 +211,7 @@ func (c *Controller) save(edits map[string]string) error {
 			return fmt.Errorf("the controller cannot write %s: %w", c.filePath(name), err)
 		}
 	}
-	if err := c.publish(n); err != nil {
+	if err := c.publish(n, old); err != nil {
 		return err
 	}
 	for name, text := range edits {
@@ -237,8 +237,9 @@ func rewrite(path, text string) error {
 	return cmp.Or(statedir.WriteFile(path, []byte(text)), os.Chmod(path, info.Mode().Perm()))
 }
 
-// publish puts a network in force here, and then on every replica.
-func (c *Controller) publish(n *network) error {
+// publish puts a network in force here, and then on every replica. If it is an edit
+// of base, that must still be in force.
+func (c *Controller) publish(n, base *network) error {
 	if !c.store.Shared() {
 		if err := c.adopt(n); err != nil {
 			return err
@@ -255,7 +256,13 @@ func (c *Controller) publish(n *network) error {
 	if err := c.refusal(n); err != nil {
 		return err
 	}
-	if err := c.store.Update(func(tx *store.Tx) error { bundles.Put(tx, bundleKey, &packed); return nil }); err != nil {
+	if err := c.store.Update(func(tx *store.Tx) error {
+		if base != nil && base != c.network.Load() { // the follower has run by now
+			return errors.New("the policy was changed on another replica meanwhile; read it again")
+		}
+		bundles.Put(tx, bundleKey, &packed)
+		return nil
+	}); err != nil {
 		return err
 	}
 	c.settle()
