@@ -290,7 +290,7 @@ func policyView(t *testing.T, b browsertest.Tab, s *site) {
 	b.Fill("#text", edited)
 	b.Sees(".editor pre", "1\n2\n3")
 	b.Click("#check")
-	b.Sees("#result", "main.policy:3:1", "unknown host")
+	b.Sees("#result", "main.policy:3", "unknown host")
 	b.Click("#preview")
 	b.Sees("#result", "2 of 7 running", "h0 and 2 more → h1")
 	b.Click(`nav [href="#hosts"]`) // the draft outlives the view

@@ -89,5 +89,5 @@ export const actionPill = (action) => pill(action, toneOf(action));
 // ruleLink leads from FILE:LINE to that line in the editor.
 export function ruleLink(rule) {
   const [, file, line] = rule.match(/^(.+?):(\d+)/) ?? [];
-  return file ? link("policy", { file, line }, code(rule)) : rule;
+  return file ? link("policy", { file, line }, h("code", { title: rule }, `${file.split("/").pop()}:${line}`)) : rule;
 }

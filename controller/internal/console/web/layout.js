@@ -2,7 +2,7 @@
 
 import { byName } from "./dom.js";
 
-const columnWidth = 230, rowHeight = 165, hostDistance = 92;
+const columnWidth = 215, rowHeight = 200, hostDistance = 92;
 
 // placeSwitches puts each switch in the row of its distance from a root, near its neighbours
 // above. Long rows wrap, and switches that no root reaches come last.

@@ -11,7 +11,7 @@ addEventListener("beforeunload", (event) => drafts.size && event.preventDefault(
 
 const ends = ({ names, count: all }) => (names ?? []).join(", ") + (all > names?.length ? ` and ${all - names.length} more` : "");
 
-const problem = (tone) => (p) => div("list", ruleLink(`${p.file}:${p.line}:${p.column}`), notice(p.message, tone));
+const problem = (tone) => (p) => div("list", ruleLink(`${p.file}:${p.line}`), notice(p.message, tone));
 
 const change = (c) => div("card stack", h("div", {}, `${ends(c.sources)} → ${ends(c.destinations)} `, code(c.traffic)),
   div("row", actionPill(c.before.text), "→", actionPill(c.after.text), c.after.rule && ruleLink(`${c.after.rule.file}:${c.after.rule.line}`)));
@@ -75,7 +75,8 @@ export function policy(page) {
   }
   function goTo(query) {
     const wanted = query.get("file"), line = Number(query.get("line"));
-    const match = saved.files.find((f) => f.name === wanted) ?? saved.files.find((f) => wanted?.endsWith(`/${f.name}`));
+    // The journal has whole paths.
+    const match = saved.files.filter((f) => f.name === wanted || wanted?.endsWith(`/${f.name}`)).sort((a, b) => b.name.length - a.name.length)[0];
     if (!match) return;
     file.value = match.name;
     open();
