@@ -19,7 +19,7 @@ import (
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/internal/yamlfile"
-	"github.com/weirswitch/weir/manager/agent"
+	"github.com/weirswitch/weir/manager/internal/agent"
 	"github.com/weirswitch/weir/manager/ports"
 	"github.com/weirswitch/weir/switchcore/fabric"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"

@@ -14,15 +14,21 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
-	"github.com/weirswitch/weir/manager/agent"
+	"github.com/weirswitch/weir/manager/internal/agent"
 )
+
+// DefaultMissRate is OpenFlowConfig's MissRate unless it is set.
+const DefaultMissRate = agent.DefaultMissRate
+
+// ControllerStatus describes an OpenFlow connection.
+type ControllerStatus = agent.Status
 
 // The admin socket's calls for OpenFlow.
 const (
-	ShowRules       rpc.Route[rpc.None, []Rule]         = "rules"
-	ShowGroups      rpc.Route[rpc.None, []Counted]      = "groups"
-	ShowMeters      rpc.Route[rpc.None, []Counted]      = "meters"
-	ShowControllers rpc.Route[rpc.None, []agent.Status] = "controllers"
+	ShowRules       rpc.Route[rpc.None, []Rule]             = "rules"
+	ShowGroups      rpc.Route[rpc.None, []Counted]          = "groups"
+	ShowMeters      rpc.Route[rpc.None, []Counted]          = "meters"
+	ShowControllers rpc.Route[rpc.None, []ControllerStatus] = "controllers"
 )
 
 // Rule describes an OpenFlow rule.
@@ -174,7 +180,7 @@ func (s *Switch) startOpenFlow() error {
 		}
 	}
 	rpc.Handle(&s.admin, ShowRules, s.rules)
-	rpc.Handle(&s.admin, ShowControllers, func(rpc.None) ([]agent.Status, error) { return s.agent.Controllers(), nil })
+	rpc.Handle(&s.admin, ShowControllers, func(rpc.None) ([]ControllerStatus, error) { return s.agent.Controllers(), nil })
 	show(s, ShowGroups, s.groups)
 	show(s, ShowMeters, s.meters)
 	return nil

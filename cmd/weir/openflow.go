@@ -4,7 +4,6 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/weirswitch/weir/manager"
-	"github.com/weirswitch/weir/manager/agent"
 )
 
 func openFlowFlags(f *pflag.FlagSet, c *manager.OpenFlowConfig) {
@@ -16,7 +15,7 @@ func openFlowFlags(f *pflag.FlagSet, c *manager.OpenFlowConfig) {
 	f.StringVar(&c.TLSKey, "tls-key", "", "PEM `file` with the switch's private key")
 	f.StringVar(&c.TLSCert, "tls-cert", "", "PEM `file` with the switch's certificate")
 	f.StringVar(&c.TLSCA, "tls-ca", "", "PEM `file` with the authority that signs controllers' certificates")
-	f.IntVar(&c.MissRate, "miss-rate", agent.DefaultMissRate, "most frames a second that one port sends to controllers")
+	f.IntVar(&c.MissRate, "miss-rate", manager.DefaultMissRate, "most frames a second that one port sends to controllers")
 }
 
 func init() {
@@ -28,7 +27,7 @@ func init() {
 	})
 	topic("switch", "groups", "OpenFlow groups and their counts", manager.ShowGroups, printCounted("GROUP"))
 	topic("switch", "meters", "OpenFlow meters and their counts", manager.ShowMeters, printCounted("METER"))
-	topic("switch", "controllers", "OpenFlow connections", manager.ShowControllers, func(s *sheet, list []agent.Status) {
+	topic("switch", "controllers", "OpenFlow connections", manager.ShowControllers, func(s *sheet, list []manager.ControllerStatus) {
 		s.row("CONTROLLER", "CONNECTED", "ROLE", "AGE", "DROPPED", "LAST ERROR")
 		for _, c := range list {
 			s.row(c.Name, c.Connected, c.Role, millis(c.AgeMS), c.Dropped, c.LastError)

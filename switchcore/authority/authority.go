@@ -19,8 +19,8 @@ import (
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
-	"github.com/weirswitch/weir/switchcore/edge"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
+	"github.com/weirswitch/weir/switchcore/internal/edge"
 )
 
 // maxEditions is the old, the present and the next, and one from a controller that has gone.

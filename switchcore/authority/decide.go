@@ -9,8 +9,8 @@ import (
 	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/wildcard"
-	"github.com/weirswitch/weir/switchcore/edge"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
+	"github.com/weirswitch/weir/switchcore/internal/edge"
 )
 
 // A role says which request a frame is judged as.

@@ -9,8 +9,8 @@ import (
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
-	"github.com/weirswitch/weir/switchcore/edge"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
+	"github.com/weirswitch/weir/switchcore/internal/edge"
 )
 
 var drops = [capability.Reasons]flow.Drop{

@@ -21,7 +21,7 @@ import (
 	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/textfile"
-	"github.com/weirswitch/weir/manager/agent"
+	"github.com/weirswitch/weir/manager/internal/agent"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
 )
 
@@ -53,6 +53,7 @@ type Link struct {
 	suspect       atomic.Bool
 	quiet         int // ticks since an echo; under Member.mu
 	doubt         doubt
+	warmAt        time.Time // under share.mu
 }
 
 // Replica is the controller's number.

@@ -23,7 +23,7 @@ import (
 	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/packet"
-	"github.com/weirswitch/weir/manager/agent"
+	"github.com/weirswitch/weir/manager/internal/agent"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
 	"github.com/weirswitch/weir/manager/internal/tree"
 )
@@ -248,6 +248,7 @@ type Branch struct {
 	Depth     int              `json:"depth"`  // 0 for a root
 	Path      []packet.MAC     `json:"path"`   // from the root to the parent
 	Suspect   bool             `json:"suspect"`
+	Warming   bool             `json:"warming"` // newly back, and not yet given its share
 	RTTMicros int64            `json:"rtt_us"`
 	AgeMS     int64            `json:"age_ms"` // of the connection
 	LastError string           `json:"last_error"`
@@ -270,6 +271,7 @@ func (m *Member) Branches() []Branch {
 			}
 		}
 		if l := b.link; l != nil {
+			s.Warming = m.share.isWarming(l)
 			s.Suspect, s.RTTMicros, s.AgeMS = l.suspect.Load(), l.channel.RTT().Microseconds(), time.Since(l.started).Milliseconds()
 		}
 		list = append(list, s)

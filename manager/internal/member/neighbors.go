@@ -14,7 +14,7 @@ import (
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/throttle"
-	"github.com/weirswitch/weir/manager/agent"
+	"github.com/weirswitch/weir/manager/internal/agent"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
 	"github.com/weirswitch/weir/manager/ports"
 )

@@ -10,7 +10,7 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/rendezvous"
-	"github.com/weirswitch/weir/manager/agent"
+	"github.com/weirswitch/weir/manager/internal/agent"
 )
 
 // A replica is suspect when a packet-in has gone this long, plus four round
@@ -19,8 +19,16 @@ import (
 const (
 	doubtTime   = 30 * time.Millisecond
 	doubtProbes = int(doubtTime / quickProbe)
-	maxDoubted  = 256 // packet-ins kept for each link
+	// An echo proves that a packet-in arrived, not that it was dealt with. So it
+	// stays in doubt until the replica has lived this much longer.
+	workTime   = 10 * time.Millisecond
+	maxDoubted = 256 // packet-ins kept for each link
 )
+
+// warmTime is how long a replica that comes late, or comes back, is passed over.
+// The switches reach it one by one, and until all have it would drop flows for
+// want of a path.
+const warmTime = 2 * time.Second
 
 // share divides packet-ins among the controllers that have welcomed the switch.
 type share struct {
@@ -28,9 +36,10 @@ type share struct {
 
 	mu    sync.Mutex // the last of all locks but the agent's queues
 	links []*Link
+	began time.Time // when the first link joined
 }
 
-// doubt is the packet-ins that a link may not have delivered. It is under
+// doubt is the packet-ins that a link may not have delivered, or its replica dealt with. It is under
 // share.mu, and its times are ages of the link.
 type doubt struct {
 	kept   []doubted
@@ -52,6 +61,11 @@ func (s *share) list() []*Link {
 func (s *share) join(l *Link) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if now := time.Now(); s.began.IsZero() {
+		s.began = now
+	} else if now.Sub(s.began) > warmTime {
+		l.warmAt = now.Add(warmTime)
+	}
 	s.links = append(s.links, l)
 	slices.SortFunc(s.links, func(a, b *Link) int { return cmp.Compare(a.replica, b.replica) })
 }
@@ -63,20 +77,50 @@ func (s *share) leave(l *Link) {
 	s.handOver(l)
 }
 
+// claim is a link's right to the packet-ins from one source.
+type claim struct {
+	sound, warm bool
+	score       uint64
+}
+
+func (c claim) beats(other claim) bool {
+	switch {
+	case c.sound != other.sound:
+		return c.sound
+	case c.warm != other.warm:
+		return c.warm
+	}
+	return c.score > other.score
+}
+
+func (l *Link) warming() bool { return time.Now().Before(l.warmAt) }
+
 // best is the link with the highest score for a frame's source. A suspect wins
-// only among suspects.
+// only among suspects, and one that is warming only for want of a warm one, the
+// oldest first.
 func (s *share) best(p *openflow.PacketIn) (best *Link) {
-	var source, top uint64
+	var source uint64
 	if len(p.Frame) >= packet.EthernetLen {
 		source = packet.Ethernet(p.Frame).Src().Uint64()
 	}
+	var top claim
 	for _, l := range s.links {
-		score, suspect := rendezvous.Score(source, uint64(l.replica)), l.suspect.Load()
-		if best == nil || best.suspect.Load() && !suspect || best.suspect.Load() == suspect && score > top {
-			best, top = l, score
+		c := claim{!l.suspect.Load(), len(s.links) == 1 || !l.warming(), rendezvous.Score(source, uint64(l.replica))}
+		if !c.warm {
+			c.score = uint64(time.Since(l.started))
+		}
+		if best == nil || c.beats(top) {
+			best, top = l, c
 		}
 	}
 	return best
+}
+
+// isWarming is Link.warming for callers without the lock.
+func (s *share) isWarming(l *Link) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return l.warming()
 }
 
 // choose runs on a worker.
@@ -114,7 +158,7 @@ func (s *share) answered(l *Link, made time.Duration) {
 	defer s.mu.Unlock()
 	l.suspect.Store(false)
 	if d := &l.doubt; made >= d.since {
-		d.kept = slices.DeleteFunc(d.kept, func(p doubted) bool { return p.at <= made })
+		d.kept = slices.DeleteFunc(d.kept, func(p doubted) bool { return p.at+workTime <= made })
 		d.since, d.probes = made, 0
 	}
 }
