@@ -5,7 +5,7 @@ export CGO_ENABLED ?= 0
 # What the tests and the BPF build need, as COMMAND-OR-FILE:DEBIAN-PACKAGE.
 TEST_NEEDS := ip:iproute2 ethtool:ethtool ping:iputils-ping lldpd:lldpd dnsmasq:dnsmasq-base ovs-vswitchd:openvswitch-switch \
 	ovs-ofctl:openvswitch-common slapd:slapd osken-manager:python3-os-ken mn:mininet setpriv:util-linux nft:nftables haproxy:haproxy \
-	dhclient:isc-dhcp-client curl:curl dig:bind9-dnsutils chromium:chromium
+	dhclient:isc-dhcp-client curl:curl dig:bind9-dnsutils chromium:chromium etcd:etcd-server
 BPF_NEEDS := clang-14:clang-14 llvm-strip-14:llvm-14 /usr/include/bpf/bpf_helpers.h:libbpf-dev \
 	/usr/include/linux/bpf.h:linux-libc-dev
 
@@ -13,12 +13,16 @@ PACKAGES ?= ./...
 PREFIX ?= /usr/local
 ARCHES ?= amd64 arm64
 FUZZTIME ?= 5m
+SOAK ?= 20m
+SEED ?= 1
+# Tests that bound memory or depend on speed, which the race detector changes.
+RACE_SKIP := TestTwoPortsTakeUnder100MB|TestOfctlWith100000Rules|Allocat|TestPartiesAreSharedAndBelongToOnePolicy
 LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/golangci-lint
 BPF_OBJECT ?= bpf/xdp.o
 GO_TEST := go test -count=1 -json -timeout 9m
 
-.PHONY: build demo test test-vm lint bpf fuzz clean help
+.PHONY: build demo test test-race soak test-vm lint bpf fuzz clean help
 
 build: ## build bin/weir, a static binary
 	CGO_ENABLED=0 go build -o bin/weir ./cmd/weir
@@ -37,6 +41,23 @@ test: build ## run the tests of PACKAGES (as root); a skipped test is a failure
 	    [[ -z $$group ]] || $(GO_TEST) $$group || status=1; \
 	  done; exit $$status; } | go run ./scripts/testreport
 
+# A lab's processes report their races to files, since most end by SIGKILL.
+test-race: ## run the tests of PACKAGES, and the labs' weir, under the race detector (as root)
+	@((EUID == 0)) || { echo "make test-race needs root, to make network namespaces: sudo make test-race" >&2; exit 1; }
+	@.ci/need gcc:gcc /usr/include/stdlib.h:libc6-dev $(TEST_NEEDS)
+	CGO_ENABLED=1 go build -race -o bin/weir-race ./cmd/weir
+	@all=$$(go list -e $(PACKAGES)) && reports=$$(mktemp -d) || exit; trap 'rm -r "$$reports"' EXIT; status=0; \
+	packages=$$(grep -Ev '/e2e(/|$$)' <<<"$$all"); labs=$$(grep -E '/e2e(/|$$)' <<<"$$all"); \
+	[[ -z $$packages ]] || CGO_ENABLED=1 go test -race -count=1 -timeout 30m -skip '$(RACE_SKIP)' $$packages || status=1; \
+	[[ -z $$labs ]] || WEIR="$(CURDIR)/bin/weir-race" GORACE="log_path=$$reports/race atexit_sleep_ms=0" \
+	  go test -count=1 -timeout 30m -parallel 2 -skip '$(RACE_SKIP)' $$labs || status=1; \
+	! grep -rh '' "$$reports" && exit $$status
+
+soak: build ## run traffic under faults for SOAK, in each enforcement mode by turns (as root)
+	@((EUID == 0)) || { echo "make soak needs root, to make network namespaces: sudo make soak" >&2; exit 1; }
+	@.ci/need ip:iproute2 nft:nftables
+	WEIR="$(CURDIR)/bin/weir" go test -tags soak -count=1 -timeout 0 -v -run '^TestSoak$$' ./e2e -soak $(SOAK) -seed $(SEED)
+
 test-vm: ## test pktgen, tc flower and two NIC drivers on Debian's 6.1 kernel, under QEMU
 	scripts/vm/run
 
@@ -53,13 +74,8 @@ bpf: ## compile the XDP program; commit bpf/xdp.o with its source
 		-I/usr/include/$(shell uname -m)-linux-gnu -c bpf/xdp.c -o "$(BPF_OBJECT)"
 	llvm-strip-14 -g "$(BPF_OBJECT)"
 
-fuzz: ## run every fuzz test of PACKAGES for FUZZTIME each
-	@status=0; for dir in $$(go list -f '{{.Dir}}' $(PACKAGES)); do \
-	  for name in $$(grep -shoP '^func \KFuzz\w*(?=\(\w+ \*testing\.F\))' "$$dir"/*_test.go); do \
-	    echo "== $${dir#$(CURDIR)/} $$name"; \
-	    go test -run '^$$' -fuzz "^$$name\$$" -fuzztime $(FUZZTIME) "$$dir" || status=1; \
-	  done; \
-	done; exit $$status
+fuzz: ## run the fuzz tests of PACKAGES that match FUZZ, FUZZJOBS at once, for FUZZTIME each
+	@FUZZ='$(value FUZZ)' FUZZTIME=$(FUZZTIME) FUZZJOBS=$(FUZZJOBS) scripts/fuzz $(PACKAGES)
 
 .PHONY: install deb test-package test-arm64
 
