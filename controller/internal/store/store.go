@@ -63,12 +63,12 @@ func after(prefix string) string { return prefix + "\xff" }
 // open checks a backend's format and reads its state.
 func open(b backend) (*Store, error) {
 	s, format, empty := &Store{backend: b, state: map[string][]byte{}}, "", true
-	err := b.scan(formatKey, after(formatKey), false, func(c Change) bool { format = string(c.Value); return true })
-	if err == nil {
-		err = b.scan(statePrefix, after(statePrefix), false, func(c Change) bool {
-			s.state[c.Key], empty = c.Value, false
-			return true
-		})
+	err := b.scan(statePrefix, after(statePrefix), false, func(c Change) bool {
+		s.state[c.Key], empty = c.Value, false
+		return true
+	})
+	if err == nil { // last, since a replica that is making the store writes it first
+		err = b.scan(formatKey, after(formatKey), false, func(c Change) bool { format = string(c.Value); return true })
 	}
 	switch {
 	case err != nil:
