@@ -73,6 +73,37 @@ func TestAReplicaIsSuspectOnlyAfterTimeAndProbes(t *testing.T) {
 	}
 }
 
+func TestAPacketInStaysInDoubtWhileItsReplicaWorks(t *testing.T) {
+	var s share
+	l := &Link{started: time.Now()}
+	l.keep(&openflow.PacketIn{})
+	sent := l.doubt.since
+	if s.answered(l, sent+workTime/2); len(l.doubt.kept) != 1 {
+		t.Error("an echo straight after it was taken as proof")
+	}
+	if s.answered(l, sent+workTime); len(l.doubt.kept) != 0 {
+		t.Error("it is kept for ever")
+	}
+}
+
+func TestAReplicaThatComesBackIsPassedOverAtFirst(t *testing.T) {
+	s := share{began: time.Now().Add(-time.Hour)}
+	old, back := &Link{replica: 0}, &Link{replica: 1}
+	s.links = []*Link{old}
+	if s.join(back); back.warmAt.IsZero() {
+		t.Fatal("it is warm at once")
+	}
+	back.warmAt = time.Now().Add(time.Hour)
+	for n := range uint64(50) {
+		p := &openflow.PacketIn{Frame: packet.AppendEthernet(nil, packet.Broadcast, packet.MACFrom(n), packet.TypeARP)}
+		for _, suspect := range []bool{false, true} {
+			if old.suspect.Store(suspect); (s.best(p) == back) != suspect {
+				t.Fatalf("source %d went the wrong way, with the other suspect: %v", n, suspect)
+			}
+		}
+	}
+}
+
 func TestOnlyASuspectsShareMoves(t *testing.T) {
 	var s share
 	for r := range letter.Replica(3) {

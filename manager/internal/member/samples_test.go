@@ -1,0 +1,20 @@
+package member
+
+// The samples' certificates have expired, which matters only in a handshake.
+func TestSampleJoinFileAndRenewal(t *testing.T) {
+	first, err := Load("testdata/v1/join", t.TempDir())
+	if err != nil || first.Name != "s1" || first.ID.String() != "da:cb:f9:22:ac:12" {
+		t.Fatal(first, err)
+	}
+	renewed, err := Load("testdata/v1/join", "testdata/v1")
+	if err != nil || renewed.ID != first.ID || !renewed.Expires.After(first.Expires) {
+		t.Fatal(renewed, err)
+	}
+}
+
+func TestSampleRevoked(t *testing.T) {
+	revoked, err := restore[[letter.MaxReplicas][]packet.MAC]("testdata/v1", revokedFile)
+	if err != nil || !slices.Equal(revoked[0], []packet.MAC{packet.MACFrom(0x26315534974a)}) {
+		t.Fatal(revoked, err)
+	}
+}
