@@ -5,12 +5,13 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
+	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
@@ -26,17 +27,14 @@ const (
 	maxUplinks     = 200
 )
 
-// controllerAddress is the management network's first address. The uplinks'
-// follow it.
-var controllerAddress = netip.MustParsePrefix("192.0.2.1/24")
-
 type controllerSpec struct {
-	At      yamlfile.At
-	Network string            `yaml:"network"`
-	Config  string            `yaml:"config"`
-	Files   map[string]string `yaml:"files"`
-	Flags   []string          `yaml:"flags"`
-	Uplinks []string          `yaml:"uplinks"`
+	At       yamlfile.At
+	Network  string            `yaml:"network"`
+	Config   string            `yaml:"config"`
+	Files    map[string]string `yaml:"files"`
+	Flags    []string          `yaml:"flags"`
+	Uplinks  []string          `yaml:"uplinks"`
+	Replicas uint8             `yaml:"replicas"`
 }
 
 // joins reports whether the node is a switch that the lab enrols.
@@ -50,7 +48,27 @@ func (f *File) members() []string {
 	return slices.DeleteFunc(f.names(), func(name string) bool { return !f.joins(name) })
 }
 
-func (f *File) isController(name string) bool { return f.Controller != nil && name == controllerName }
+func (f *File) replicated() bool { return f.Controller != nil && f.Controller.Replicas > 0 }
+
+// controllers names the controller, or its replicas in order.
+func (f *File) controllers() []string {
+	switch {
+	case f.Controller == nil:
+		return nil
+	case f.replicated():
+		return numbered(controllerName, int(f.Controller.Replicas))
+	}
+	return []string{controllerName}
+}
+
+func numbered(stem string, count int) (names []string) {
+	for i := range count {
+		names = append(names, stem+strconv.Itoa(i))
+	}
+	return names
+}
+
+func (f *File) isController(name string) bool { return slices.Contains(f.controllers(), name) }
 
 func (f *File) isUplink(name string) bool {
 	return f.Controller != nil && slices.Contains(f.Controller.Uplinks, name)
@@ -63,6 +81,8 @@ func (f *File) checkController() error {
 		return nil
 	case c.Network != "" && c.Config != "":
 		return c.At.Errorf("give the controller either network, a file, or config, its text")
+	case c.Replicas > letter.MaxReplicas:
+		return c.At.Errorf("a controller has at most %d replicas", letter.MaxReplicas)
 	case len(c.Uplinks) == 0 || len(c.Uplinks) > maxUplinks:
 		return c.At.Errorf("the controller needs 1 to %d switches that can reach it, as in \"uplinks: [s1]\"", maxUplinks)
 	}
@@ -116,55 +136,45 @@ func (f *File) controllerFiles() (map[string]string, error) {
 // maxCopied keeps captures and binaries that lie beside network.yaml out of /run.
 const maxCopied = 16 << 20
 
-// addManagement cables the controller and the uplinks to a bridge of their own.
-func (l *Lab) addManagement() (err error) {
-	if l.management, err = l.newNode("management", nil); err != nil {
-		return err
-	}
-	if err := l.management.addBridge(0); err != nil {
-		return err
-	}
-	address := controllerAddress
-	for _, name := range append([]string{controllerName}, l.file.Controller.Uplinks...) {
-		node := l.nodes[name]
-		node.uplink, address = address, netip.PrefixFrom(address.Addr().Next(), address.Bits())
-		k := &link{linkSpec: linkSpec{At: l.file.Controller.At, Ends: []string{name, controllerName}, MTU: 1500}}
-		k.ends = [2]end{{node, uplinkDevice}, l.management.nextDevice(name)}
-		k.pairs = [][2]end{k.ends}
-		l.links = append(l.links, k)
-		if err := k.plug(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// startController runs the controller and enrols the switches.
-func (l *Lab) startController(ctx context.Context) error {
-	controller := l.nodes[controllerName]
+// startControllers runs the controller or its replicas, and enrols the switches.
+func (l *Lab) startControllers(ctx context.Context) error {
 	files, err := l.file.controllerFiles()
-	for name, text := range files {
-		err = cmp.Or(err, os.WriteFile(l.path(controllerName, name), []byte(text), 0o600))
-	}
 	if err != nil {
 		return l.file.Controller.At.Errorf("%w", err)
 	}
-	if err := controller.Start(ctx); err != nil {
+	if l.file.replicated() {
+		files[networkFile] += l.storeSettings()
+	}
+	controllers := l.named(l.file.controllers())
+	for _, n := range controllers {
+		for name, text := range files {
+			if err := os.WriteFile(l.path(n.name, name), []byte(text), 0o600); err != nil {
+				return err
+			}
+		}
+	}
+	if l.file.replicated() {
+		if err := l.startEtcd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := together(controllers, func(n *Node) error { return n.Start(ctx) }); err != nil {
 		return err
 	}
-	return together(l.Nodes(), func(n *Node) error {
-		if !l.file.joins(n.name) {
-			return nil
-		}
-		if _, err := controller.Output(ctx, "weir", "enroll", n.name, "-o", l.path(n.name, joinFile)); err != nil {
+	enroller := l.acting(ctx)[0]
+	return together(l.named(l.file.members()), func(n *Node) error {
+		if _, err := enroller.Output(ctx, "weir", "enroll", n.name, "-o", l.path(n.name, joinFile)); err != nil {
 			return fmt.Errorf("enrolling %s: %w", n.name, err)
 		}
 		return nil
 	})
 }
 
-func (l *Lab) controllerCommand() []string {
-	args := append([]string{"weir", "controller", "-c", l.path(controllerName, networkFile)}, split(l.file.Controller.Flags)...)
+func (l *Lab) controllerCommand(name string) []string {
+	args := append([]string{"weir", "controller", "-c", l.path(name, networkFile)}, split(l.file.Controller.Flags)...)
+	if l.file.replicated() {
+		args = append(args, "--replica", strconv.Itoa(slices.Index(l.file.controllers(), name)))
+	}
 	if l.options.Enforcement != "" {
 		args = append(args, "--enforcement", l.options.Enforcement)
 	}
@@ -178,7 +188,9 @@ func (l *Lab) joinFlags(name string) (args []string) {
 	}
 	args = []string{"--join", l.path(name, joinFile)}
 	if l.file.isUplink(name) {
-		args = append(args, "--uplink", netip.AddrPortFrom(controllerAddress.Addr(), controllerPort).String())
+		for _, controller := range l.named(l.file.controllers()) {
+			args = append(args, "--uplink", controller.endpoint(controllerPort))
+		}
 	}
 	return args
 }

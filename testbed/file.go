@@ -153,10 +153,7 @@ func Parse(name, text string) (*File, error) {
 // names lists the nodes in a fixed order, hosts first.
 func (f *File) names() []string {
 	names := slices.Concat(slices.Sorted(maps.Keys(f.Hosts)), slices.Sorted(maps.Keys(f.Switches)), slices.Sorted(maps.Keys(f.Bridges)))
-	if f.Controller != nil {
-		names = append(names, controllerName)
-	}
-	return names
+	return slices.Concat(names, f.controllers(), f.etcds())
 }
 
 func (f *File) known(name string) error {
@@ -181,7 +178,7 @@ func (f *File) checkNodes() error {
 			return at.Errorf("%q cannot name a node: use a letter, then up to 11 letters, digits, - or _", name)
 		case slices.Contains(reservedNames, name), name == uplinkDevice && f.Controller != nil:
 			return at.Errorf("%q cannot name a node, because it cannot name an interface that leads to it", name)
-		case seen[name]:
+		case seen[name], name == managementName && f.replicated():
 			return at.Errorf("two nodes are called %q", name)
 		case mac.IsGroup():
 			return at.Errorf("%v is a group address; a host needs one whose first byte is even", mac)
@@ -203,6 +200,9 @@ func (f *File) checkLinks() error {
 		if slices.ContainsFunc(l.Ends, f.isController) {
 			return l.At.Errorf("the controller takes no links; list the switch under its uplinks")
 		}
+		if slices.ContainsFunc(l.Ends, f.isEtcd) {
+			return l.At.Errorf("etcd takes no links; it is on the management bridge")
+		}
 		linked[l.Ends[0]], linked[l.Ends[1]] = true, true
 	}
 	for _, name := range slices.Sorted(maps.Keys(f.Hosts)) {
@@ -214,6 +214,9 @@ func (f *File) checkLinks() error {
 }
 
 func (f *File) checkStep(s step) error {
+	if s.verb == "link" && f.manages(s.node, s.peer) {
+		return checkManagementStep(s)
+	}
 	for _, name := range []string{s.node, s.peer} {
 		if name == "" {
 			continue
@@ -221,9 +224,12 @@ func (f *File) checkStep(s step) error {
 		if err := f.known(name); err != nil {
 			return err
 		}
-		if _, isHost := f.Hosts[name]; s.probe != nil && !isHost {
+		if _, isHost := f.Hosts[name]; (s.probe != nil || s.workload != nil) && !isHost {
 			return fmt.Errorf("%s is not a host, and probes run between hosts", name)
 		}
+	}
+	if s.workload != nil && f.edge(s.node) == "" {
+		return fmt.Errorf("%s must be cabled to a switch that has a controller to kill", s.node)
 	}
 	if s.verb == "topology" && f.Controller == nil {
 		return errors.New("only a lab with a controller has a topology to compare")

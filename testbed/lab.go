@@ -33,7 +33,7 @@ type Lab struct {
 	cabling sync.Mutex // held while links change
 	closing sync.Once
 
-	management *Node // the bridge between the controller and its uplinks
+	management *Node // the bridge between the controllers, etcd and the uplinks
 	joined     int
 	joinTime   time.Duration
 }
@@ -46,6 +46,9 @@ func Up(ctx context.Context, file *File, options Options) (*Lab, error) {
 	}
 	if options.Enforcement != "" && file.Controller == nil {
 		return nil, errors.New("this lab has no controller to enforce anything; leave out --enforcement")
+	}
+	if err := file.checkEtcd(); err != nil {
+		return nil, err
 	}
 	options.Patience = cmp.Or(options.Patience, DefaultPatience)
 	var err error
@@ -118,7 +121,7 @@ func (l *Lab) start(ctx context.Context) error {
 	}
 	start := func(n *Node) error { return n.Start(ctx) }
 	if l.file.Controller != nil {
-		if err := l.startController(ctx); err != nil {
+		if err := l.startControllers(ctx); err != nil {
 			return err
 		}
 	}
@@ -152,8 +155,10 @@ func (l *Lab) crashed() error { return together(l.Nodes(), (*Node).crashed) }
 func (l *Lab) Node(name string) *Node { return l.nodes[name] }
 
 // Nodes lists the nodes, hosts first.
-func (l *Lab) Nodes() (nodes []*Node) {
-	for _, name := range l.file.names() {
+func (l *Lab) Nodes() []*Node { return l.named(l.file.names()) }
+
+func (l *Lab) named(names []string) (nodes []*Node) {
+	for _, name := range names {
 		nodes = append(nodes, l.nodes[name])
 	}
 	return nodes

@@ -193,6 +193,9 @@ func (k *link) eachEnd(visit func(end) error) (err error) {
 func (l *Lab) setLinks(ctx context.Context, a, b, state string) error {
 	l.cabling.Lock()
 	defer l.cabling.Unlock()
+	if l.file.manages(a, b) && a != managementName && b != managementName {
+		return separate(l.nodes[a], l.nodes[b], state == "cut")
+	}
 	for _, k := range l.links {
 		if k.joins(a, b) {
 			if err := k.set(ctx, k.ends[slices.Index(k.Ends, a)], state); err != nil {
@@ -212,12 +215,13 @@ func (k *link) set(ctx context.Context, first end, state string) (err error) {
 		}
 		return cmp.Or(k.pairs[0][1].change(k.wire.netlink.LinkSetDown), k.pairs[1][1].change(k.wire.netlink.LinkSetDown))
 	case "cut", "mend":
-		if k.wire == nil {
+		port := k.pairs[0][1]
+		if k.wire == nil && port.node != port.node.lab.management {
 			return errors.New("this link cannot fail silently; give it \"cuttable: true\" in the lab file")
 		}
 		k.cut = state == "cut"
-		master := map[string]int{"cut": 0, "mend": k.wire.bridge}[state]
-		return k.pairs[0][1].change(func(link netlink.Link) error { return k.wire.netlink.LinkSetMasterByIndex(link, master) })
+		master := map[string]int{"cut": 0, "mend": port.node.bridge}[state]
+		return port.change(func(link netlink.Link) error { return port.node.netlink.LinkSetMasterByIndex(link, master) })
 	case "replace":
 		for _, pair := range k.pairs {
 			if err := pair[0].change(pair[0].node.netlink.LinkDel); err != nil {

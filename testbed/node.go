@@ -18,7 +18,7 @@ import (
 // bridgeDevice is the bridge inside a bridge node or a wire.
 const bridgeDevice = "br0"
 
-// Node is a host, a switch, a bridge or the controller.
+// Node is a host, a switch, a bridge, a controller or a member of etcd.
 type Node struct {
 	Place
 	lab     *Lab

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -103,7 +102,10 @@ func (n *Node) commands() (commands [][]string, err error) {
 		}
 	}
 	if n.lab.file.isController(n.name) {
-		return [][]string{n.lab.controllerCommand()}, nil
+		return [][]string{n.lab.controllerCommand(n.name)}, nil
+	}
+	if n.lab.file.isEtcd(n.name) {
+		return [][]string{n.lab.etcdCommand(n)}, nil
 	}
 	spec, isSwitch := n.lab.file.Switches[n.name]
 	if !isSwitch {
@@ -125,10 +127,13 @@ func split(flags []string) []string { return strings.Fields(strings.Join(flags, 
 
 // title names a switch or the controller in an error.
 func (n *Node) title() string {
-	if n.lab.file.isController(n.name) {
+	if _, isSwitch := n.lab.file.Switches[n.name]; isSwitch {
+		return "switch " + n.name
+	}
+	if n.name == controllerName {
 		return "the controller"
 	}
-	return "switch " + n.name
+	return n.name
 }
 
 // Start runs a host's DHCP client and then its commands, or a switch or the
@@ -144,8 +149,12 @@ func (n *Node) Start(ctx context.Context) error {
 		return err
 	}
 	p := started[0]
-	err = n.lab.retry(ctx, func(context.Context) error {
-		conn, err := net.Dial("unix", filepath.Join(n.stateDir, "admin.sock"))
+	network, address := "unix", filepath.Join(n.stateDir, "admin.sock")
+	if n.lab.file.isEtcd(n.name) {
+		network, address = "tcp", n.endpoint(etcdPort)
+	}
+	err = n.lab.retry(ctx, func(ctx context.Context) error {
+		conn, err := n.dial(ctx, network, address)
 		if err == nil {
 			return conn.Close()
 		}
@@ -253,7 +262,7 @@ func (n *Node) Stop() error {
 			n.Kill()
 			return fmt.Errorf("%s ignored SIGTERM for %v, and was killed", n.name, n.lab.options.Patience)
 		}
-		if p.err != nil && n.host == nil {
+		if p.err != nil && n.host == nil && !n.lab.file.isEtcd(n.name) { // etcd ends by the signal
 			return fmt.Errorf("%s: %w\n%s", n.name, p.err, lastLines(n.Log()))
 		}
 	}

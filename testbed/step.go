@@ -23,10 +23,12 @@ type step struct {
 	output     string // what the command must print
 	pause      time.Duration
 	probe      *probe
+	workload   *workload
 }
 
 var (
 	probeLine = regexp.MustCompile(`^(\S+) (reaches|cannot reach) (\S+) ?(.*)$`)
+	loadLine  = regexp.MustCompile(`^(\S+) downloads from (\S+) ?(.*)$`)
 	runLine   = regexp.MustCompile(`(?s)^(\S+)\s+runs\s+(.+?)(?:\s+=>\s+(.+))?$`)
 	linkLine  = regexp.MustCompile(`^link (\S+) (\S+) (up|down|cut|mend|replace)$`)
 	nodeLine  = regexp.MustCompile(`^(start|stop|kill|restart|reload) (\S+)$`)
@@ -40,6 +42,9 @@ func (s *step) UnmarshalText(text []byte) (err error) {
 	} else if m := probeLine.FindStringSubmatch(line); m != nil {
 		s.verb, s.node, s.peer = m[2], m[1], m[3]
 		s.probe, err = parseProbe(m[4])
+	} else if m := loadLine.FindStringSubmatch(line); m != nil {
+		s.verb, s.node, s.peer = "downloads", m[1], m[2]
+		s.workload, err = parseWorkload(m[3])
 	} else if m := linkLine.FindStringSubmatch(line); m != nil {
 		s.verb, s.node, s.peer, s.arg = "link", m[1], m[2], m[3]
 	} else if m := nodeLine.FindStringSubmatch(line); m != nil {
@@ -52,7 +57,7 @@ func (s *step) UnmarshalText(text []byte) (err error) {
 	} else {
 		err = fmt.Errorf(`cannot read %q; the forms are "A reaches B PROBE", "A cannot reach B PROBE", `+
 			`"link A B up|down|cut|mend|replace", "start|stop|kill|restart|reload NODE", `+
-			`"NODE runs COMMAND [=> TEXT]", "topology matches" and "wait 1s"`, s.text)
+			`"NODE runs COMMAND [=> TEXT]", "A downloads from B http PORT through kills", "topology matches" and "wait 1s"`, s.text)
 	}
 	return err
 }
@@ -61,6 +66,7 @@ func (s *step) UnmarshalText(text []byte) (err error) {
 type Result struct {
 	Line string
 	Took time.Duration
+	Note string // what it measured, if anything
 	Err  error
 }
 
@@ -105,9 +111,14 @@ func (l *Lab) play(ctx context.Context, steps []step, report func(Result)) {
 		var group sync.WaitGroup
 		for i, s := range steps[:n] {
 			group.Go(func() {
-				start := time.Now()
-				err := l.perform(ctx, s)
-				results[i] = Result{s.text, time.Since(start), err}
+				r, start := Result{Line: s.text}, time.Now()
+				if s.workload != nil {
+					r.Note, r.Err = s.workload.run(ctx, l.nodes[s.node], l.nodes[s.peer])
+				} else {
+					r.Err = l.perform(ctx, s)
+				}
+				r.Took = time.Since(start)
+				results[i] = r
 			})
 		}
 		group.Wait()

@@ -54,9 +54,30 @@ func (t Topology) Member(name string) Member {
 	return Member{}
 }
 
-// Topology asks the controller, which the lab must have.
+// Topology asks the controller, which the lab must have, or its first ready replica.
 func (l *Lab) Topology(ctx context.Context) (Topology, error) {
-	return rpc.Call(ctx, statedir.Socket(l.path(controllerName)), rpc.Route[rpc.None, Topology](api.ShowTopology), rpc.None{})
+	return l.acting(ctx)[0].topology(ctx)
+}
+
+func (n *Node) topology(ctx context.Context) (Topology, error) {
+	return rpc.Call(ctx, statedir.Socket(n.stateDir), rpc.Route[rpc.None, Topology](api.ShowTopology), rpc.None{})
+}
+
+// acting lists the controllers that run and say that they are ready, so not those
+// on standby or without their store. If none is, it lists all, to be found wanting.
+func (l *Lab) acting(ctx context.Context) []*Node {
+	all := l.named(l.file.controllers())
+	if len(all) == 1 {
+		return all
+	}
+	some := slices.DeleteFunc(slices.Clone(all), func(n *Node) bool {
+		view, err := rpc.Call(ctx, statedir.Socket(n.stateDir), api.ShowReplicas, rpc.None{})
+		return n.PID() == 0 || err == nil && !view.Ready
+	})
+	if len(some) == 0 {
+		return all
+	}
+	return some
 }
 
 // Authenticated tells how many switches joined while the lab came up, and how
@@ -75,7 +96,7 @@ func (l *Lab) awaitNetwork(ctx context.Context, launched time.Time) error {
 		err = l.retry(ctx, l.topologyMatches)
 	}
 	if err != nil {
-		return cmp.Or(l.crashed(), fmt.Errorf("the network did not form: %w\n%s", err, lastLines(l.nodes[controllerName].Log())))
+		return cmp.Or(l.crashed(), fmt.Errorf("the network did not form: %w\n%s", err, lastLines(l.acting(ctx)[0].Log())))
 	}
 	return nil
 }
@@ -88,8 +109,18 @@ func (t Topology) connects(members []string) error {
 }
 
 func (l *Lab) topologyMatches(ctx context.Context) error {
-	t, err := l.Topology(ctx)
 	members, cables := l.expected()
+	return together(l.acting(ctx), func(n *Node) error {
+		err := n.sees(ctx, members, cables)
+		if err != nil && l.file.replicated() {
+			return fmt.Errorf("%s: %w", n.name, err)
+		}
+		return err
+	})
+}
+
+func (n *Node) sees(ctx context.Context, members []string, cables []Cable) error {
+	t, err := n.topology(ctx)
 	if err = cmp.Or(err, t.connects(members)); err != nil {
 		return err
 	}
