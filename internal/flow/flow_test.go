@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -114,11 +115,31 @@ func FuzzFrame(f *testing.F) {
 		frame := packettest.Random(r)
 		f.Add(frame[:min(len(frame), 200)], []byte{byte(r.Uint32()), byte(r.Uint32()), byte(r.Uint32()), byte(r.Uint32())})
 	}
+	v4, v6 := netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("fd00::1")
+	for i, query := range packet.GroupQueries(packet.MAC{2}, packet.MAC{4}, v4, v6) {
+		f.Add(query, []byte{})
+		ip, report := []netip.Addr{v4, v6}[i], append([]byte{0, 0, 0, 2, 4, 0, 0, 1}, make([]byte, 60)...)
+		icmp := packet.Spec{Src: ip, Dst: ip, Proto: []packet.Proto{packet.ProtoICMP, packet.ProtoICMPv6}[i], SrcPort: 3}
+		icmp.Payload = append(make([]byte, 4), packet.Spec{Src: ip, Dst: ip, Proto: packet.ProtoUDP}.Frame()[packet.EthernetLen:]...)
+		f.Add(icmp.Frame(), []byte{})
+		f.Add([]packet.Spec{
+			{Src: ip, Dst: ip, Proto: packet.ProtoIGMP, Payload: append([]byte{0x22, 0, 0, 0}, report...)},
+			{Src: ip, Dst: ip, Proto: packet.ProtoICMPv6, SrcPort: 143, Payload: report},
+		}[i].Frame(), []byte{})
+	}
 	f.Fuzz(func(t *testing.T, data, steps []byte) {
 		var l packet.Layout
 		var k flow.Key
 		l.Parse(data, true)
 		k.Extract(data, &l, 1)
+		l.Membership(data, func(group netip.Addr, _ bool) {
+			if !group.IsValid() {
+				t.Error("a report named no group")
+			}
+		})
+		if quoted := l.Quoted(data); quoted != nil {
+			flow.KeyOf(quoted, 1)
+		}
 		l.FinishChecksum(data)
 		var s packet.Segments
 		for s.Reset(data, 16); s.NextLen() > 0; {

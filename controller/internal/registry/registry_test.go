@@ -55,6 +55,16 @@ func TestMistakesAreNamed(t *testing.T) {
 
 func FuzzLoad(f *testing.F) {
 	f.Add(head + "hosts: {a: {mac: 020000000001, ip: [10.0.0.1, 'fd00::1'], at: s1:1}}\ngroups: {g: [a]}\nmiddleboxes: {m: {at: s1:2}}\nservices: {s: tcp/1-2}")
+	f.Add(head + "users: {file: users}\naccess-points: {lobby: [s1:1]}\nlimits: {block: 3s}\ngroups: {g: [ann]}")
+	f.Add(`version: 1
+enforcement: none
+switches: [s1, s2]
+middleboxes:
+  fw: {at: [s1:1, s1:2], stateful: true, health: through}
+  lb: {at: s2:lb, mac: "02:00:00:00:00:10", rewrites: [dst]}
+chains:
+  in: {src: 10.0.0.0/8, proto: tcp, port: 80-90, from: s1:3, via: [fw, lb]}
+  out: {after: lb, dst: 10.1.0.0/16, via: []}`)
 	f.Fuzz(func(t *testing.T, text string) {
 		if r, err := load(text); err == nil && r.Enforcement != registry.None && !r.Addresses.Subnet.Contains(r.Addresses.Pool.At(7)) {
 			t.Error("the pool leaves the subnet")
