@@ -62,8 +62,14 @@ func Decode[T any](name, text string, target *T) error {
 
 func explain(name, text string, err error) error {
 	for i, line := range strings.Split(text, "\n") {
-		if rest := strings.TrimLeft(line, " "); strings.HasPrefix(rest, "\t") && strings.TrimSpace(rest) != "" {
-			return At{File: name, Line: i + 1}.Errorf("this line is indented with a tab; YAML needs spaces")
+		rest, _, _ := strings.Cut(strings.TrimLeft(line, " "), "#")
+		switch at := (At{File: name, Line: i + 1}); {
+		case strings.HasPrefix(rest, "\t") && strings.TrimSpace(line) != "":
+			return at.Errorf("this line is indented with a tab; YAML needs spaces")
+		case strings.HasPrefix(rest, "\u00a0") || strings.Contains(rest, ":\u00a0"):
+			return at.Errorf("this line has a no-break space, as text copied from a web page may; type an ordinary space")
+		case strings.HasPrefix(line, "```"):
+			return at.Errorf("this line is Markdown, not YAML; remove it")
 		}
 	}
 	at := At{File: name}

@@ -58,6 +58,8 @@ func TestErrorsNameThePlaceAndCause(t *testing.T) {
 		"ageing: 5":                     `f:1:9: "5" is not a duration`,
 		"hosts:\n\ta: {}":               "f:2: this line is indented with a tab",
 		"hosts:\n  a: {ports: [70000]}": `f:2:15: "70000" is not a whole number from 0 to 65535`,
+		"name:\u00a0a\nageing: 3s":      "f:1: this line has a no-break space",
+		"```yaml\nname: a\n```":         "f:1: this line is Markdown",
 		"\nname: caf\xe9":               "f:2: this is neither UTF-8",
 		"name: a\n---\nname: b":         "f:2: a second YAML document",
 	} {
