@@ -34,6 +34,37 @@ type partyCache struct {
 	sync.Mutex
 	byAtoms, byBits map[string]*Party
 	size            int
+
+	indexOnce sync.Once
+	index     [2]askIndex
+}
+
+// askIndex finds the terms that may accept a party on one side, so that a new
+// party costs in proportion to the rules that name it.
+type askIndex struct {
+	anyone  termSet   // terms that ask nothing
+	negated []int32   // terms that only exclude
+	byAtom  [][]int32 // the rest, under each atom of their first literal that is not negated
+}
+
+func (p *Policy) indexAsks() {
+	for side := range p.parties.index {
+		x := askIndex{anyone: newTermSet(len(p.terms)), byAtom: make([][]int32, len(p.atoms))}
+		for i := range p.terms {
+			asks := p.terms[i].asks[side]
+			switch first := slices.IndexFunc(asks, func(l literal) bool { return !l.negated }); {
+			case len(asks) == 0:
+				x.anyone.add(i, len(p.terms))
+			case first < 0:
+				x.negated = append(x.negated, int32(i))
+			default:
+				for _, id := range asks[first].atoms {
+					x.byAtom[id] = append(x.byAtom[id], int32(i))
+				}
+			}
+		}
+		p.parties.index[side] = x
+	}
 }
 
 // The things that a rule can ask about a party.
@@ -126,16 +157,23 @@ func (p *Policy) Party(id Identity) *Party {
 }
 
 func (p *Policy) accepting(view [domains][]int32) (rows [2]termSet) {
-	held := newBitset(len(p.atoms))
-	for _, id := range slices.Concat(view[:]...) {
+	p.parties.indexOnce.Do(p.indexAsks)
+	held, ids := newBitset(len(p.atoms)), slices.Concat(view[:]...)
+	for _, id := range ids {
 		held.set(int(id))
 	}
-	for side := range rows {
-		rows[side] = newTermSet(len(p.terms))
-		for i := range p.terms {
-			if allHold(p.terms[i].asks[side], held) {
-				rows[side].add(i, len(p.terms))
+	for side, x := range p.parties.index {
+		rows[side] = slices.Clone(x.anyone)
+		try := func(terms []int32) {
+			for _, i := range terms {
+				if allHold(p.terms[i].asks[side], held) {
+					rows[side].add(int(i), len(p.terms))
+				}
 			}
+		}
+		try(x.negated)
+		for _, id := range ids {
+			try(x.byAtom[id])
 		}
 	}
 	return rows
