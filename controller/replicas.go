@@ -230,6 +230,6 @@ func (c *Controller) collectReplicas(m metrics.Sink) {
 	m.Flag("controller_ready", "Whether this controller serves switches.", err == nil)
 	m.Flag("controller_standby", "Whether this controller waits to take over from another.", errors.Is(err, errStandby))
 	m.Gauge("controller_replicas", "Controllers that are running.", max(len(standing.Replicas), 1))
-	m.Gauge("store_age_milliseconds", "The most by which this controller's copy of the store may be out of date.", int(standing.Age.Milliseconds()))
-	m.Counter("store_failures_total", "Times that etcd did not answer.", standing.Failures)
+	m.Seconds("controller_store_age_seconds", "The most by which this controller's copy of the store may be out of date.", standing.Age)
+	m.Counter("controller_store_failures_total", "Times that etcd did not answer.", standing.Failures)
 }

@@ -28,8 +28,8 @@ import (
 // Defaults and limits, all chosen.
 const (
 	DefaultFlows = 1 << 17
-	MaxFlows     = table.MaxFlows
-	MaxWorkers   = 64
+	maxFlows     = table.MaxFlows
+	maxWorkers   = 64
 	MaxPorts     = 512
 	Queues       = 8 // priorities for set-queue; a higher one is sent first
 
@@ -77,11 +77,11 @@ func New(config Config) (*Datapath, error) {
 	config.Workers = cmp.Or(config.Workers, len(config.CPUs), min(max(runtime.NumCPU()/2, 1), 4))
 	config.Flows, config.Idle = cmp.Or(config.Flows, DefaultFlows), cmp.Or(config.Idle, defaultIdle)
 	config.Log = cmp.Or(config.Log, zap.NewNop())
-	if config.Flows < 16 || config.Flows > MaxFlows {
-		return nil, fmt.Errorf("a flow table holds from 16 to %d flows, not %d", MaxFlows, config.Flows)
+	if config.Flows < 16 || config.Flows > maxFlows {
+		return nil, fmt.Errorf("a flow table holds from 16 to %d flows, not %d", maxFlows, config.Flows)
 	}
-	if config.Workers < 1 || config.Workers > MaxWorkers {
-		return nil, fmt.Errorf("there can be from 1 to %d workers, not %d", MaxWorkers, config.Workers)
+	if config.Workers < 1 || config.Workers > maxWorkers {
+		return nil, fmt.Errorf("there can be from 1 to %d workers, not %d", maxWorkers, config.Workers)
 	}
 	d := &Datapath{config: config, started: time.Now(), stop: make(chan struct{})}
 	memory, err := d.allocate(table.Sizes(config.Flows))
@@ -217,8 +217,8 @@ func (c *Cache) StopUnwrapping() {
 	}
 }
 
-// CountDrop counts a frame that was dropped outside the workers.
-func (d *Datapath) CountDrop(reason flow.Drop) { d.drops[reason].Add(1) }
+// countDrop counts a frame that was dropped outside the workers.
+func (d *Datapath) countDrop(reason flow.Drop) { d.drops[reason].Add(1) }
 
 func (d *Datapath) keepHouse() {
 	ticker := time.NewTicker(tickPeriod)

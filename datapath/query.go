@@ -42,7 +42,7 @@ type Packet struct {
 }
 
 // Count counts the loss of a copy of the frame, which itself goes on.
-func (p *Packet) Count(reason flow.Drop) { p.datapath.CountDrop(reason) }
+func (p *Packet) Count(reason flow.Drop) { p.datapath.countDrop(reason) }
 
 // Account stands for something that decisions rest on, such as a rule or a
 // learned address. It counts their frames, and Cache.Revoke withdraws them.

@@ -29,7 +29,7 @@ type Sent struct {
 // NewSimulator makes a switch without ports, whose table holds so many flows.
 func NewSimulator(flows int) (*Simulator, error) {
 	s := &Simulator{}
-	flows = min(max(flows, 16), MaxFlows)
+	flows = min(max(flows, 16), maxFlows)
 	memory, release, err := table.Plain(table.Sizes(flows))
 	if err != nil {
 		return nil, err
@@ -111,10 +111,10 @@ func (s *Simulator) handle(n flow.Port, frame []byte) {
 	in := c.ports[n]
 	switch {
 	case in == nil || !in.link.Up:
-		s.d.CountDrop(flow.DropPortDown)
+		s.d.countDrop(flow.DropPortDown)
 		return
 	case len(frame) < packet.EthernetLen:
-		s.d.CountDrop(flow.DropMalformed)
+		s.d.countDrop(flow.DropMalformed)
 		return
 	case flags&table.Divert != 0 && packet.IsControl(frame), in.blocked.Load() > 0 && c.table.Blocked(n, packet.Ethernet(frame).Src()) != nil:
 		return
@@ -128,7 +128,7 @@ func (s *Simulator) handle(n flow.Port, frame []byte) {
 			c.Resubmit(n, held)
 		}
 		if !ready {
-			s.d.CountDrop(drop)
+			s.d.countDrop(drop)
 			return
 		}
 	}
@@ -151,7 +151,7 @@ func (s *Simulator) execute(p *plan, in flow.Port, frame []byte) {
 		return
 	}
 	if p.drop != flow.NoDrop {
-		s.d.CountDrop(p.drop)
+		s.d.countDrop(p.drop)
 		return
 	}
 	pk := &s.packet
@@ -175,7 +175,7 @@ func (s *Simulator) execute(p *plan, in flow.Port, frame []byte) {
 			drop = pk.Apply(a)
 		}
 		if drop != flow.NoDrop {
-			s.d.CountDrop(drop)
+			s.d.countDrop(drop)
 			i = nextRestore(p.actions, i) - 1
 		}
 	}
@@ -186,7 +186,7 @@ func (s *Simulator) execute(p *plan, in flow.Port, frame []byte) {
 
 func (s *Simulator) send(out flow.Port, frame []byte) {
 	if p := s.Cache().ports[out]; p == nil || !p.link.Up {
-		s.d.CountDrop(flow.DropPortDown)
+		s.d.countDrop(flow.DropPortDown)
 		return
 	}
 	s.sent = append(s.sent, Sent{out, slices.Clone(frame)})

@@ -175,7 +175,7 @@ func (w *worker) post(e errand) {
 	case w.errands <- e:
 		w.wake()
 	default:
-		w.datapath.CountDrop(flow.DropQueueFull)
+		w.datapath.countDrop(flow.DropQueueFull)
 	}
 }
 
@@ -185,7 +185,7 @@ func (w *worker) runErrands() int {
 		e := <-w.errands
 		f, ok := w.pool.Get(len(e.frame))
 		if !ok {
-			w.datapath.CountDrop(flow.DropNoBuffer)
+			w.datapath.countDrop(flow.DropNoBuffer)
 			continue
 		}
 		copy(w.pool.Bytes(f), e.frame)
@@ -281,7 +281,7 @@ func (w *worker) admitFragment(f port.Frame) bool {
 }
 
 func (w *worker) drop(f port.Frame, reason flow.Drop) {
-	w.datapath.CountDrop(reason)
+	w.datapath.countDrop(reason)
 	w.pool.Put(f)
 }
 
@@ -307,7 +307,7 @@ func (w *worker) execute(p *plan, in flow.Port, f port.Frame) {
 				copy(w.pool.Bytes(twin), pk.Bytes())
 				w.enqueue(flow.Port(a.Arg), queue, twin)
 			} else {
-				w.datapath.CountDrop(flow.DropNoBuffer)
+				w.datapath.countDrop(flow.DropNoBuffer)
 			}
 		case flow.OpQueue:
 			queue = min(a.Arg, Queues-1)
@@ -328,7 +328,7 @@ func (w *worker) execute(p *plan, in flow.Port, f port.Frame) {
 			drop = pk.Apply(a)
 		}
 		if drop != flow.NoDrop {
-			w.datapath.CountDrop(drop)
+			w.datapath.countDrop(drop)
 			i = nextRestore(p.actions, i) - 1
 		}
 	}

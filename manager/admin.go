@@ -21,7 +21,7 @@ const (
 	ShowPorts rpc.Route[rpc.None, []PortInfo]       = "ports"
 	ShowStats rpc.Route[rpc.None, datapath.Stats]   = "stats"
 	ShowFlows rpc.Route[rpc.None, []datapath.Flow]  = "flows"
-	ShowHosts rpc.Route[rpc.None, []learning.Host]  = "hosts"
+	showHosts rpc.Route[rpc.None, []learning.Host]  = "hosts"
 	AddPort   rpc.Route[string, flow.Port]          = "port/add"
 	DelPort   rpc.Route[string, rpc.None]           = "port/del"
 	Trace     rpc.Route[TraceQuery, datapath.Trace] = "trace"
@@ -62,7 +62,7 @@ func (s *Switch) startAdmin() error {
 	rpc.Handle(a, Trace, s.trace)
 	rpc.HandleStream(a, Capture, s.capture)
 	if s.fabric == nil {
-		show(s, ShowHosts, s.learning.Hosts)
+		show(s, showHosts, s.learning.Hosts)
 	}
 	s.closers = append(s.closers, a.Close)
 	return a.Listen(string(statedir.Socket(s.config.StateDir)))

@@ -15,8 +15,8 @@ import (
 	"github.com/weirswitch/weir/switchcore/authority"
 )
 
-// ShowAuthority is the admin socket's call for enforcement: authority.
-const ShowAuthority rpc.Route[rpc.None, authority.Status] = "authority"
+// showAuthority is the admin socket's call for enforcement: authority.
+const showAuthority rpc.Route[rpc.None, authority.Status] = "authority"
 
 var errNoAuthority = errors.New("no controller has put this switch under enforcement: authority")
 
@@ -36,7 +36,7 @@ func (s *Switch) startAuthority() error {
 		s.datapath.Harvest()
 		return status()
 	}
-	rpc.Handle(&s.admin, ShowAuthority, fresh)
+	rpc.Handle(&s.admin, showAuthority, fresh)
 	if s.credentials == nil || s.config.forwarding() != "openflow" {
 		return nil
 	}

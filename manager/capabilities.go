@@ -19,8 +19,8 @@ import (
 	"github.com/weirswitch/weir/switchcore/sane"
 )
 
-// ShowCapabilities is the admin socket's call for enforcement: capabilities.
-const ShowCapabilities rpc.Route[rpc.None, sane.Status] = "capabilities"
+// showCapabilities is the admin socket's call for enforcement: capabilities.
+const showCapabilities rpc.Route[rpc.None, sane.Status] = "capabilities"
 
 const revocations = linkState + 1
 
@@ -49,7 +49,7 @@ type pushBack struct {
 // mode. It comes before startAuthority, whose core must replace the one left here.
 func (s *Switch) startCapabilities() error {
 	c := &capabilities{Switch: s, pushes: make(chan pushBack, sane.MaxRevoked), changed: make(chan struct{}, 1), channels: map[*member.Link]*sane.Controller{}}
-	rpc.Handle(&s.admin, ShowCapabilities, c.status)
+	rpc.Handle(&s.admin, showCapabilities, c.status)
 	if s.credentials == nil || s.config.forwarding() != "openflow" {
 		return nil
 	}

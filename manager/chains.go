@@ -24,8 +24,8 @@ import (
 	"github.com/weirswitch/weir/policycore/health"
 )
 
-// ShowChains is the admin socket's call for chains.
-const ShowChains rpc.Route[rpc.None, Chains] = "chains"
+// showChains is the admin socket's call for chains.
+const showChains rpc.Route[rpc.None, Chains] = "chains"
 
 // Chains is the chains in force on a switch.
 type Chains struct {
@@ -63,7 +63,7 @@ func (s *Switch) startChains(inner datapath.Core) error {
 	s.chains, c.core = c, policycore.New(s.datapath.Cache(), inner, policycore.Options{Switch: cmp.Or(s.config.Name, s.name), Answer: c.hear})
 	s.configureCore()
 	s.collectors = append(s.collectors, c.collect)
-	rpc.Handle(&s.admin, ShowChains, func(rpc.None) (Chains, error) { return c.status(), nil })
+	rpc.Handle(&s.admin, showChains, func(rpc.None) (Chains, error) { return c.status(), nil })
 	if s.credentials != nil {
 		return c.expectOrders()
 	}

@@ -15,8 +15,9 @@ import (
 )
 
 // Config is a switch's settings. Each key is also a flag of `weir switch`,
-// except those that take a structure.
+// except version and those that take a structure.
 type Config struct {
+	Version      int           `yaml:"version"` // of the file; 0 stands for 1
 	Ports        []PortConfig  `yaml:"ports"`
 	Forwarding   string        `yaml:"forwarding"`
 	StateDir     string        `yaml:"state-dir"`
@@ -62,6 +63,9 @@ func (p *PortConfig) UnmarshalText(text []byte) error {
 
 // Check reports a setting that cannot work.
 func (c *Config) Check() error {
+	if c.Version != 0 && c.Version != 1 {
+		return fmt.Errorf("the file has version %d, and this weir reads version 1; use a newer weir", c.Version)
+	}
 	if err := cmp.Or(
 		oneOf("forwarding", c.Forwarding, "learning", "openflow", "fabric"),
 		c.checkFabric(),

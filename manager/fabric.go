@@ -19,7 +19,7 @@ import (
 // the fields that such a switch adds.
 const (
 	ShowFabric      rpc.Route[rpc.None, fabric.Status] = "fabric"
-	ShowFabricHosts                                    = rpc.Route[rpc.None, []fabric.Host](ShowHosts)
+	ShowFabricHosts                                    = rpc.Route[rpc.None, []fabric.Host](showHosts)
 )
 
 // FabricConfig is the settings of `forwarding: fabric`.

@@ -180,7 +180,7 @@ func (s *Switch) configureCore(coming ...ports.Status) {
 }
 
 // reloadable are the keys that a running switch can change.
-var reloadable = []string{"ports", "ageing", "address-limit", "chains", "middleboxes", "pause-for-updates", "allow-groups", "location-cache"}
+var reloadable = []string{"version", "ports", "ageing", "address-limit", "chains", "middleboxes", "pause-for-updates", "allow-groups", "location-cache"}
 
 // Reload applies new settings, or leaves the old ones in force. Ports that were
 // added by `weir port add` stay.

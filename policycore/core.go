@@ -67,8 +67,8 @@ func New(cache *datapath.Cache, inner datapath.Core, options Options) *Core {
 	}
 }
 
-// SetSwitch gives the switch's name, if it was not known at the start.
-func (c *Core) SetSwitch(name string) {
+// setSwitch gives the switch's name, if it was not known at the start.
+func (c *Core) setSwitch(name string) {
 	if c.options.Switch != name {
 		c.options.Switch = name
 		c.rebuild()

@@ -12,9 +12,9 @@ import (
 const (
 	ShowCapabilities rpc.Route[rpc.None, Capabilities] = "capabilities"
 	// RevokeCapabilities answers once the switches have confirmed.
-	RevokeCapabilities rpc.Route[Revocation, Revoked] = "capability-revoke"
+	RevokeCapabilities rpc.Route[Revocation, Revoked] = "capability/revoke"
 	// PardonSender takes a host's name.
-	PardonSender rpc.Route[string, rpc.None] = "capability-pardon"
+	PardonSender rpc.Route[string, rpc.None] = "capability/pardon"
 )
 
 // Capabilities is what a controller has issued.

@@ -18,7 +18,7 @@ const (
 type Connection struct {
 	From   string           `json:"from"`
 	To     string           `json:"to"`
-	Type   packet.EtherType `json:"ether_type"`
+	Type   packet.EtherType `json:"eth_type"`
 	Proto  packet.Proto     `json:"proto"`
 	Src    netip.AddrPort   `json:"src"`
 	Dst    netip.AddrPort   `json:"dst"`

@@ -86,7 +86,7 @@ type Verdict struct {
 	User    string           `json:"user"`
 	Src     netip.AddrPort   `json:"src"`
 	Dst     netip.AddrPort   `json:"dst"`
-	Type    packet.EtherType `json:"ether_type"`
+	Type    packet.EtherType `json:"eth_type"`
 	Proto   packet.Proto     `json:"proto"`
 	Switch  string           `json:"switch"`
 	Port    flow.Port        `json:"port"`

@@ -27,9 +27,9 @@ const CapabilitiesMode = "capabilities"
 
 // Terms is what a switch needs to judge one replica's capabilities.
 type Terms struct {
-	Now      time.Duration     `json:"now"` // since 1970
-	Lifetime time.Duration     `json:"lifetime"`
-	Rekey    time.Duration     `json:"rekey"`
+	Now      time.Duration     `json:"now_ns"` // since 1970
+	Lifetime time.Duration     `json:"lifetime_ns"`
+	Rekey    time.Duration     `json:"rekey_ns"`
 	Signer   ed25519.PublicKey `json:"signer"` // of revocations
 }
 

@@ -28,6 +28,11 @@ func (s Sink) Gauge(name, help string, value int, labels ...string) {
 	s.put(prometheus.GaugeValue, name, help, float64(value), labels)
 }
 
+// Seconds reports a length of time.
+func (s Sink) Seconds(name, help string, value time.Duration, labels ...string) {
+	s.put(prometheus.GaugeValue, name, help, value.Seconds(), labels)
+}
+
 // Flag reports 1 or 0.
 func (s Sink) Flag(name, help string, on bool, labels ...string) {
 	value := 0

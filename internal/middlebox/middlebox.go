@@ -137,7 +137,7 @@ type Health struct {
 	Source   netip.Addr    `yaml:"source" json:"source,omitzero"`   // that they come from
 	Port     uint16        `yaml:"port" json:"port,omitempty"`
 	Path     string        `yaml:"path" json:"path,omitempty"`
-	Interval time.Duration `yaml:"interval" json:"interval,omitempty"`
+	Interval time.Duration `yaml:"interval" json:"interval_ns,omitempty"`
 }
 
 // UnmarshalText reads a check's name.

@@ -27,13 +27,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} sees fewer replicas than within the last hour."
       - alert: WeirStoreStale
-        expr: weir_store_age_milliseconds > 5000
+        expr: weir_controller_store_age_seconds > 5
         for: 1m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has not heard from the store. Check etcd and the way to it."
       - alert: WeirStoreFailing
-        expr: rate(weir_store_failures_total[2m]) > 0
+        expr: rate(weir_controller_store_failures_total[2m]) > 0
         for: 5m
         labels: {severity: warning}
         annotations:

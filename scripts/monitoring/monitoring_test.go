@@ -23,7 +23,7 @@ func read(t *testing.T, path string) []byte {
 }
 
 func TestEveryNamedMetricExists(t *testing.T) {
-	reported, report := map[string]bool{}, regexp.MustCompile(`\.(?:Counter|Gauge|Flag)\("(\w+)"`)
+	reported, report := map[string]bool{}, regexp.MustCompile(`\.(?:Counter|Gauge|Flag|Seconds)\("(\w+)"`)
 	if err := filepath.WalkDir("../..", func(path string, _ fs.DirEntry, err error) error {
 		if strings.HasSuffix(path, ".go") && !strings.HasSuffix(path, "_test.go") {
 			for _, m := range report.FindAllSubmatch(read(t, path), -1) {

@@ -13,10 +13,10 @@ import (
 // Limits and defaults, all chosen.
 const (
 	DefaultCache = 16384
-	// MaxHosts and MaxAddresses bound what is attached to one switch, and
+	// maxHosts and maxAddresses bound what is attached to one switch, and
 	// MaxRecords what it keeps as a relay for others.
-	MaxHosts     = 1 << 16
-	MaxAddresses = 1 << 17
+	maxHosts     = 1 << 16
+	maxAddresses = 1 << 17
 	MaxRecords   = 1 << 19
 	// MaxGroups leaves each group of a switch a tag for its tree and one for DHCP.
 	MaxGroups = mesh.MaxTags / 2

@@ -64,7 +64,7 @@ func (c *Core) learn(q *datapath.Query, mac packet.MAC) *host {
 		q.Use(&h.from)
 		return h
 	}
-	if c.ports[in].hosts >= cmp.Or(c.config.Ports[in].AddressLimit, c.config.AddressLimit) || h == nil && len(c.hosts) == MaxHosts {
+	if c.ports[in].hosts >= cmp.Or(c.config.Ports[in].AddressLimit, c.config.AddressLimit) || h == nil && len(c.hosts) == maxHosts {
 		return nil
 	}
 	if q.Tracing() {
@@ -121,7 +121,7 @@ func (c *Core) bind(h *host, ip netip.Addr, now time.Duration) {
 	}
 	if len(h.addresses) == maxHostAddresses {
 		c.unbind(slices.MinFunc(h.addresses, func(a, b *address) int { return cmp.Compare(a.seen, b.seen) }))
-	} else if len(c.addresses) == MaxAddresses {
+	} else if len(c.addresses) == maxAddresses {
 		c.counts.Overflowed++
 		return
 	}

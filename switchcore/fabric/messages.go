@@ -34,7 +34,7 @@ const (
 const (
 	resendAfter = 200 * time.Millisecond
 	giveUpAfter = 10 * time.Second // without a path; by then the other side has noticed too
-	maxQueued   = 4 * (MaxHosts + MaxAddresses)
+	maxQueued   = 4 * (maxHosts + maxAddresses)
 	hintRate    = 20000 // a second
 )
 

@@ -13,7 +13,7 @@ import (
 const (
 	DefaultAgeing       = 300 * time.Second
 	DefaultAddressLimit = 16384
-	MaxAddresses        = 1 << 18
+	maxAddresses        = 1 << 18
 	maxVLAN             = 4094
 )
 

@@ -123,7 +123,7 @@ func (c *Core) learn(q *datapath.Query, a address) bool {
 		return true // from a controller
 	}
 	if s == nil || s.port != in {
-		if c.learned[in] >= cmp.Or(c.config.Ports[in].AddressLimit, c.config.AddressLimit) || s == nil && len(c.stations) == MaxAddresses {
+		if c.learned[in] >= cmp.Or(c.config.Ports[in].AddressLimit, c.config.AddressLimit) || s == nil && len(c.stations) == maxAddresses {
 			return false
 		}
 		if q.Tracing() {

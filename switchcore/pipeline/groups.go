@@ -81,7 +81,7 @@ func (p *Pipeline) GroupMod(m *openflow.GroupMod) error {
 }
 
 func (p *Pipeline) checkGroup(g *openflow.Group) error {
-	if len(g.Buckets) > MaxBuckets {
+	if len(g.Buckets) > maxBuckets {
 		return openflow.ErrOutOfBuckets
 	}
 	if g.Type == openflow.GroupIndirect && len(g.Buckets) != 1 {

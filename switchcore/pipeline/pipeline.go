@@ -21,7 +21,7 @@ import (
 const (
 	MaxRules   = 1 << 20
 	MaxGroups  = 1 << 16
-	MaxBuckets = 1024
+	maxBuckets = 1024
 	MaxMeters  = 1 << 16
 	MaxBands   = 8
 

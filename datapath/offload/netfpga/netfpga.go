@@ -13,8 +13,8 @@ import (
 	"github.com/weirswitch/weir/datapath/offload"
 )
 
-// Registers reaches a card's 32-bit registers.
-type Registers interface {
+// registers reaches a card's 32-bit registers.
+type registers interface {
 	Read(address uint32) (uint32, error)
 	Write(address, value uint32) error
 	Close() error
@@ -27,7 +27,7 @@ const watchdogMargin = 8 * time.Second
 // Card is an offload.Device. Flows go in its exact table. The wildcard table
 // only joins each port to its network interface.
 type Card struct {
-	registers  Registers
+	registers  registers
 	interfaces [portCount]string
 	ports      map[offload.PortNumber]int
 	slots      map[offload.ID]uint32
@@ -39,7 +39,7 @@ type Card struct {
 
 // New takes over the card behind the registers, whose ports are these network
 // interfaces. If it fails, it closes the registers.
-func New(registers Registers, interfaces [portCount]string) (*Card, error) {
+func New(registers registers, interfaces [portCount]string) (*Card, error) {
 	c := &Card{registers: registers, interfaces: interfaces, slots: map[offload.ID]uint32{}, touched: time.Now()}
 	err := c.identify()
 	if err == nil {

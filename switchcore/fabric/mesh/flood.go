@@ -74,7 +74,7 @@ func (a *adjacency) offer(n *node) {
 func (m *Mesh) originate(always bool) {
 	var links []byte
 	for _, p := range m.order {
-		if m.facing[p.Port] == 1 && m.Facing(nil, p.Port) && !m.down[p.Port] && len(links) < MaxLinks*linkLen {
+		if m.facing[p.Port] == 1 && m.Facing(nil, p.Port) && !m.down[p.Port] && len(links) < maxLinks*linkLen {
 			links = be.AppendUint16(append(be.AppendUint16(links, uint16(p.Port)), p.ID[:]...), uint16(p.PeerPort))
 		}
 	}
@@ -147,7 +147,7 @@ func recordLen(b []byte) int {
 	}
 	name, links, tags := int(b[advertLen-3]), int(b[advertLen-2]), int(b[advertLen-1])
 	size := advertLen + name + links*linkLen + tags*tagLen
-	if name > maxName || links > MaxLinks || tags > MaxTags || size > len(b) {
+	if name > maxName || links > maxLinks || tags > MaxTags || size > len(b) {
 		return 0
 	}
 	return size

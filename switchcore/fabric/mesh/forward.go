@@ -90,7 +90,7 @@ func (consumed) Run(*datapath.Packet) flow.Drop { return flow.NoDrop }
 // start fills in the header of a frame that enters the fabric here.
 func (m *Mesh) start(h packet.Fabric) packet.Fabric {
 	if h.Src == (packet.MAC{}) {
-		h.Src, h.Hops = m.config.ID, HopLimit
+		h.Src, h.Hops = m.config.ID, hopLimit
 	}
 	return h
 }

@@ -26,9 +26,9 @@ import (
 // Limits, all chosen. An advertisement at the limits fits one message.
 const (
 	MaxSwitches = route.MaxNodes
-	MaxLinks    = 96 // of one switch
+	maxLinks    = 96 // of one switch
 	MaxTags     = 80
-	HopLimit    = 64
+	hopLimit    = 64
 	// MaxMessage is the longest payload of Message.
 	MaxMessage = 1400
 	maxName    = 64

@@ -7,7 +7,7 @@ const hasPorts = new Set([6, 17, 132]);
 
 function verdictCells(v) {
   const address = (text) => h("small", {}, code(hasPorts.has(v.proto) ? text : text.replace(/:\d+$/, "")));
-  const service = !v.src ? `ether/0x${v.ether_type.toString(16)}`
+  const service = !v.src ? `ether/0x${v.eth_type.toString(16)}`
     : (protocols[v.proto] ?? `ip/${v.proto}`) + (hasPorts.has(v.proto) ? `/${v.dst.split(":").pop()}` : "");
   return [[v.user && `${v.user}@`, v.src_host, address(v.src)], [v.dst_host, address(v.dst)], code(service), v.switch,
     [ruleLink(v.rule), v.rule ? h("small", {}, v.reason) : v.reason]];
