@@ -1,4 +1,6 @@
 version: "2"
+run:
+  build-tags: [soak, vm]
 linters:
   default: standard
   enable: [bodyclose, copyloopvar, depguard, errorlint, misspell, nilerr, unconvert, usestdlibvars, wastedassign]
