@@ -169,7 +169,7 @@ func (n *Node) Send(frames ...[]byte) error {
 }
 
 func (n *Node) close() {
-	n.Kill()
+	n.kill()
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	for _, s := range n.servers {

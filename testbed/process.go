@@ -242,8 +242,8 @@ func (n *Node) reload(ctx context.Context) (err error) {
 	return err
 }
 
-// Kill sends SIGKILL and waits. The node's interfaces and built-in services stay.
-func (n *Node) Kill() {
+// kill sends SIGKILL and waits. The node's interfaces and built-in services stay.
+func (n *Node) kill() {
 	n.stopDHCP()
 	n.Signal(unix.SIGKILL)
 	for _, p := range n.started() {
@@ -259,7 +259,7 @@ func (n *Node) Stop() error {
 		select {
 		case <-p.ended:
 		case <-time.After(n.lab.options.Patience):
-			n.Kill()
+			n.kill()
 			return fmt.Errorf("%s ignored SIGTERM for %v, and was killed", n.name, n.lab.options.Patience)
 		}
 		if p.err != nil && n.host == nil && !n.lab.file.isEtcd(n.name) { // etcd ends by the signal

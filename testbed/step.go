@@ -146,10 +146,10 @@ func (l *Lab) perform(ctx context.Context, s step) error {
 	case "stop":
 		return node.Stop()
 	case "kill":
-		node.Kill()
+		node.kill()
 		return nil
 	case "restart":
-		node.Kill()
+		node.kill()
 		return node.Start(ctx)
 	case "reload":
 		return node.reload(ctx)

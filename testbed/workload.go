@@ -145,7 +145,7 @@ func download(ctx context.Context, client *Node, url string, kills int) (took ti
 			killed = append(killed, victim.name)
 			killer.Go(func() {
 				time.Sleep(pageSize * byteTime * time.Duration(n) / time.Duration(kills))
-				victim.Kill()
+				victim.kill()
 				killErr = victim.Start(ctx)
 			})
 		}
