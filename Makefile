@@ -16,7 +16,7 @@ FUZZTIME ?= 5m
 SOAK ?= 20m
 SEED ?= 1
 # Tests that bound memory or depend on speed, which the race detector changes.
-RACE_SKIP := TestTwoPortsTakeUnder100MB|TestOfctlWith100000Rules|Allocat|TestPartiesAreSharedAndBelongToOnePolicy
+RACE_SKIP := TestTwoPortsTakeUnder100MB|TestOfctlWith100000Rules|TestAFloodOfMissesDoesNotDropTheChannel|Allocat|TestPartiesAreSharedAndBelongToOnePolicy
 LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/golangci-lint
 BPF_OBJECT ?= bpf/xdp.o

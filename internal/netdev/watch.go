@@ -6,7 +6,6 @@ import (
 	"os"
 	"sync"
 
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 )
 
@@ -22,12 +21,8 @@ type Watcher struct {
 func Watch() (*Watcher, error) {
 	w := &Watcher{changed: make(chan struct{}, 1)}
 	err := w.listen(unix.NETLINK_ROUTE, unix.RTNLGRP_LINK)
-	if family, missing := netlink.GenlFamilyGet(familyName); missing == nil {
-		for _, group := range family.Groups {
-			if group.Name == familyChanges {
-				err = errors.Join(err, w.listen(unix.NETLINK_GENERIC, int(group.ID)))
-			}
-		}
+	if f, _ := findFamily(); f.changes != 0 {
+		err = errors.Join(err, w.listen(unix.NETLINK_GENERIC, f.changes))
 	}
 	if err != nil {
 		w.Close()

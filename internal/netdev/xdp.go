@@ -3,9 +3,7 @@ package netdev
 import (
 	"encoding/binary"
 
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
-	"golang.org/x/sys/unix"
 )
 
 // XDPFeatures says what a driver can do now: enum netdev_xdp_act.
@@ -32,23 +30,12 @@ const (
 
 // XDPFeatures asks the kernel, and reports whether it knows (Linux 6.3).
 func (d Device) XDPFeatures() (XDPFeatures, bool) {
-	family, err := netlink.GenlFamilyGet(familyName)
-	if err != nil {
+	f, found := findFamily()
+	if !found {
 		return 0, false
 	}
-	request := nl.NewNetlinkRequest(int(family.ID), 0)
-	// The library's own header leaves two reserved bytes unset, which the kernel refuses.
-	header := []byte{commandGet, byte(family.Version), 0, 0}
-	request.AddRawData(append(header, nl.NewRtAttr(attributeIndex, nl.Uint32Attr(uint32(d.Index))).Serialize()...))
-	replies, err := request.Execute(unix.NETLINK_GENERIC, 0)
-	if err != nil || len(replies) == 0 || len(replies[0]) < genericHeadSize {
-		return 0, true
-	}
-	attributes, _ := nl.ParseRouteAttr(replies[0][genericHeadSize:]) // none on failure
-	for _, a := range attributes {
-		if a.Attr.Type == attributeXDP && len(a.Value) == 8 {
-			return XDPFeatures(binary.NativeEndian.Uint64(a.Value)), true
-		}
+	if value := ask(f.id, commandGet, nl.NewRtAttr(attributeIndex, nl.Uint32Attr(uint32(d.Index))))[attributeXDP]; len(value) == 8 {
+		return XDPFeatures(binary.NativeEndian.Uint64(value)), true
 	}
 	return 0, true
 }
