@@ -1,5 +1,13 @@
 package member
 
+import (
+	"slices"
+	"testing"
+
+	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/packet"
+)
+
 // The samples' certificates have expired, which matters only in a handshake.
 func TestSampleJoinFileAndRenewal(t *testing.T) {
 	first, err := Load("testdata/v1/join", t.TempDir())
