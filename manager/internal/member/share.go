@@ -17,7 +17,7 @@ import (
 // trips, without a later probe being echoed. The probes are counted too, so
 // that a switch does not blame a controller for its own stall.
 const (
-	doubtTime   = 30 * time.Millisecond
+	doubtTime   = 15 * time.Millisecond
 	doubtProbes = int(doubtTime / quickProbe)
 	// An echo proves that a packet-in arrived, not that it was dealt with. So it
 	// stays in doubt until the replica has lived this much longer.
