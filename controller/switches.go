@@ -104,6 +104,9 @@ func (c *Controller) startChannel() error {
 		return errors.Join(err, socket.Close())
 	}
 	c.closers = append(c.closers, listener.Close)
+	c.collectors = append(c.collectors, func(m metrics.Sink) {
+		m.Counter("controller_handshakes_dropped_total", "Callers that were over the limits or never opened their streams.", listener.Refused())
+	})
 	c.running.Go(func() {
 		for {
 			conn, err := listener.Accept(c.ctx)

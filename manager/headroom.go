@@ -1,6 +1,7 @@
 package manager
 
 import (
+	"cmp"
 	"fmt"
 	"sync"
 
@@ -37,7 +38,7 @@ func (h *headroom) ensure(extra int, facing func(flow.Port) bool) {
 		if refused, faced := h.faced[p.Name]; faced || facing(p.Number) {
 			h.faced[p.Name] = refused
 		} else {
-			largest = max(largest, p.MTU)
+			largest = max(largest, cmp.Or(p.OwnMTU, p.MTU)) // a killed run may have raised it
 		}
 	}
 	want := largest + extra

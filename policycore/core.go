@@ -67,14 +67,6 @@ func New(cache *datapath.Cache, inner datapath.Core, options Options) *Core {
 	}
 }
 
-// setSwitch gives the switch's name, if it was not known at the start.
-func (c *Core) setSwitch(name string) {
-	if c.options.Switch != name {
-		c.options.Switch = name
-		c.rebuild()
-	}
-}
-
 // Await turns Options.Await on, for a switch that has just heard that there are chains.
 func (c *Core) Await() {
 	c.options.Await = true

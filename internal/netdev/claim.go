@@ -86,6 +86,15 @@ func mtuSetting(mtu int) setting { return setting{kindLink, "mtu", mtu} }
 // SetMTU changes the device's MTU until Release.
 func (l *Lease) SetMTU(mtu int) error { return l.change(mtuSetting(mtu)) }
 
+// OwnMTU is the MTU that the device had before SetMTU, in this run or one that was
+// killed, or 0 if it was never changed.
+func (l *Lease) OwnMTU() int {
+	if i := slices.IndexFunc(l.journal.Before, mtuSetting(0).same); i >= 0 {
+		return l.journal.Before[i].Value
+	}
+	return 0
+}
+
 // Release puts the device back as it was.
 func (l *Lease) Release() error {
 	defer unix.Close(l.lock)

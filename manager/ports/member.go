@@ -128,6 +128,9 @@ func (m *member) refresh() bool {
 			next.Why = err.Error()
 		}
 		next.Index, next.MAC, next.MTU, next.Speed, next.Queues = d.Index, d.MAC, d.MTU, d.Speed, d.Queues
+		if m.lease != nil {
+			next.OwnMTU = m.lease.OwnMTU()
+		}
 	}
 	if b := m.backend; b != nil {
 		next.Up, next.Backend, next.Why, next.ZeroCopy = d.Enabled && d.Carrier, b.name, b.why, b.zeroCopy

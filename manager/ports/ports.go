@@ -34,6 +34,7 @@ type Status struct {
 	Index         int        `json:"index"`
 	MAC           packet.MAC `json:"mac"`
 	MTU           int        `json:"mtu"`
+	OwnMTU        int        `json:"-"`       // before SetMTU changed it, or 0
 	Speed         int        `json:"speed"`   // in Mbit/s, or 0 if unknown
 	Present       bool       `json:"present"` // the device exists
 	Up            bool       `json:"up"`      // it is open and has a carrier
