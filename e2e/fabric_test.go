@@ -279,7 +279,7 @@ func TestRaisedMTUReturnsWithAPortAndNeverAddsUp(t *testing.T) {
 switches: {s1: {flags: --forwarding fabric}, s2: {flags: --forwarding fabric}, s3: {flags: --forwarding fabric}}
 hosts: {a: {addresses: 10.0.0.1/24}, b: {addresses: 10.0.0.2/24}}
 links: [a s1, b s2, s1 s2, s1 s3]`)
-	const raised = "s1 runs ip link show s2 => mtu 1520"
-	l.do(raised, "s1 runs ip link show s3 => mtu 1520", "s1 runs weir port del s2", "s1 runs weir port add s2", raised,
+	const raised = "s1 runs ip link show s2 => mtu 1535"
+	l.do(raised, "s1 runs ip link show s3 => mtu 1535", "s1 runs weir port del s2", "s1 runs weir port add s2", raised,
 		"kill s3", "restart s1", "a reaches b ping size 1472", raised)
 }
