@@ -176,7 +176,7 @@ func TestTransferSurvivesRefreshRekeyingAndACut(t *testing.T) {
 	defer server.Close()
 	sent, got, random := make([]byte, 8000), make([]byte, 8000), rand.NewChaCha8([32]byte{9})
 	transfer := func() {
-		random.Read(sent)
+		_, _ = random.Read(sent) // never fails
 		_, err := client.Write(sent)
 		must(t, cmp.Or(err, server.SetReadDeadline(time.Now().Add(testbed.DefaultPatience))))
 		if _, err := io.ReadFull(server, got); err != nil || !bytes.Equal(got, sent) {

@@ -19,7 +19,7 @@ func BenchmarkTCP(b *testing.B) {
 		{"bridge", "bridges: {s1: {}}\nhosts: {" + hosts + "}"},
 		{"ovs", fmt.Sprintf("hosts: {%s, s1: {run: [%q, %q]}}", hosts,
 			privateOVS+"ovsdb-tool create && exec ovsdb-server --remote=punix:$d/db.sock",
-			privateOVS+"ovs-vsctl --retry --no-wait init && exec unshare -m sh -c 'mount -t sysfs sysfs /sys && mount -t bpf bpf /sys/fs/bpf && exec ovs-vswitchd'")},
+			privateOVS+"ovs-vsctl --retry --no-wait init && exec unshare -m sh -c 'mount -t bpf bpf /sys/fs/bpf && exec ovs-vswitchd'")},
 		{"weir", "switches: {s1: {}}\nhosts: {" + hosts + "}"},
 		{"weir-afxdp", "switches: {s1: {flags: --kernel-path off}}\nhosts: {" + hosts + "}"},
 	} {

@@ -27,7 +27,7 @@ func (f *File) managed() []string {
 // manages reports whether `link a b` is about the management network of replicas.
 func (f *File) manages(a, b string) bool {
 	all := append(f.managed(), managementName)
-	return f.replicated() && a != b && slices.Contains(all, a) && slices.Contains(all, b) && !(f.isUplink(a) && f.isUplink(b))
+	return f.replicated() && a != b && slices.Contains(all, a) && slices.Contains(all, b) && (!f.isUplink(a) || !f.isUplink(b))
 }
 
 func checkManagementStep(s step) error {

@@ -35,10 +35,13 @@ func controllerCommand() *cobra.Command {
 			running, err := controller.Start(c.Context(), options, log)
 			if err == nil {
 				serve(running.Context(), signals, log, running.Reload)
-				err = errors.Join(context.Cause(running.Context()), running.Close())
+				err = context.Cause(running.Context())
 			}
-			if c.Context().Err() != nil { // it was told to stop
-				return nil
+			if errors.Is(err, context.Cause(c.Context())) { // it was told to stop
+				err = nil
+			}
+			if running != nil {
+				err = errors.Join(err, running.Close())
 			}
 			return err
 		},

@@ -65,7 +65,7 @@ func splitExactly(t *testing.T, space Box, rules []Rule, capacity int) []Partiti
 		table := NewTable(part.Rules)
 		each(part.Box, func(p *Point) {
 			safe, ok := table.Safe(p)
-			if _, want := scan(rules, p); ok != want || ok && !(safe.Holds(p) && part.Covers(&safe.Box)) {
+			if _, want := scan(rules, p); ok != want || ok && (!safe.Holds(p) || !part.Covers(&safe.Box)) {
 				t.Fatalf("%v in %v: got %v, %v", *p, part.Box, safe, ok)
 			}
 			if ok && !checked[safe] {

@@ -16,11 +16,11 @@ func FuzzReceive(f *testing.F) {
 		s.settle()
 		for _, frame := range s.tape {
 			_, whole, _ := parse(frame)
-			f.Add(closed, uint8(keepAlive), frame)
-			f.Add(closed, uint8(goodbye), whole[headerLen:])
+			f.Add(closed, keepAlive, frame)
+			f.Add(closed, goodbye, whole[headerLen:])
 		}
 	}
-	f.Add(true, uint8(keepAlive), configs[true][1].Credentials.Certificate.Raw)
+	f.Add(true, keepAlive, configs[true][1].Credentials.Certificate.Raw)
 	f.Fuzz(func(t *testing.T, closed bool, protocol uint8, data []byte) {
 		data = data[:min(len(data), MaxPayload)]
 		s := newSegment(configs[closed]...)
