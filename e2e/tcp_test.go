@@ -31,7 +31,7 @@ func BenchmarkTCP(b *testing.B) {
 				l.sh("s1", privateOVS+`ovs-vsctl --retry --timeout 60 add-br br0 -- set bridge br0 datapath_type=netdev \
 					-- add-port br0 eth0 -- set interface eth0 type=afxdp -- add-port br0 eth1 -- set interface eth1 type=afxdp`)
 			}
-			l.do("a reaches b ping")
+			l.do("a reaches b ping", "a runs iperf3 -n 1K -c 10.0.0.2 => receiver")
 			var result struct {
 				End struct {
 					Received struct {
@@ -40,6 +40,9 @@ func BenchmarkTCP(b *testing.B) {
 				}
 			}
 			must(b, json.Unmarshal([]byte(l.sh("a", "iperf3 -J -t 3 -c 10.0.0.2")), &result))
+			if result.End.Received.Rate == 0 {
+				b.Fatal("iperf3 carried nothing")
+			}
 			b.ReportMetric(result.End.Received.Rate/1e9, "Gbit/s")
 			b.ReportMetric(0, "ns/op")
 		})
