@@ -110,7 +110,9 @@ func CheckBackup(r io.Reader) (records int, err error) {
 // Restore fills an empty store from a backup that CheckBackup has passed. The store
 // must then be opened again.
 func (s *Store) Restore(r io.Reader) error {
+	s.mu.Lock()
 	used := len(s.state) > 0
+	s.mu.Unlock()
 	if err := s.backend.scan(journalPrefix, after(journalPrefix), false, func(Change) bool { used = true; return false }); err != nil {
 		return err
 	}
