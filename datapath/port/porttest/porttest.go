@@ -112,7 +112,7 @@ func (b *bench) close(p port.Port) {
 // that matter. No two are equal.
 func (b *bench) frame(n int) []byte {
 	longest := b.mtu + packet.EthernetLen
-	lengths := []int{packet.MinFrame, 61, 700, port.ChunkData, port.ChunkData + 1, 2 * port.ChunkData, longest}
+	lengths := []int{packet.MinFrame, 61, 700 + n/window, port.ChunkData, port.ChunkData + 1, 2 * port.ChunkData, longest}
 	spec := packettest.Spec(1, 2, packet.ProtoUDP, uint16(1000+n%window), 9)
 	spec.Payload = make([]byte, min(lengths[n%len(lengths)], longest)-packet.EthernetLen-packet.IPv4Len-packet.UDPLen)
 	for i := range spec.Payload {

@@ -26,9 +26,9 @@ type Options struct {
 
 // End is the far end of a pair.
 type End struct {
-	t    testing.TB
-	name string
-	fd   int
+	t         testing.TB
+	name      string
+	fd, index int
 }
 
 // virtioHeader is struct virtio_net_hdr, which precedes frames on an End's socket.
@@ -54,6 +54,7 @@ func Pair(t testing.TB, name, peer string, o Options) *End {
 	t.Cleanup(func() { _ = netlink.LinkDel(veth) }) // the test may have deleted it
 	far, err := netlink.LinkByName(peer)
 	e.check(err)
+	e.index = far.Attrs().Index
 	e.SetGRO(o.GRO)
 	e.check(netlink.LinkSetUp(veth))
 	e.check(netlink.LinkSetUp(far))
@@ -129,12 +130,19 @@ func (e *End) SendOffloaded(frame []byte, size int) {
 }
 
 func (e *End) send(h virtioHeader, frame []byte) {
+	// Left to find the protocol of a tagged frame, the kernel takes its IP length for its
+	// EtherType when it hashes the frame to a queue. One flow would then arrive on several
+	// queues, as from no card, unless the hash's key happened to hide that.
+	var to unix.Sockaddr
+	if h == (virtioHeader{}) && len(frame) >= packet.EthernetLen && packet.Ethernet(frame).Type().IsVLAN() {
+		to = &unix.SockaddrLinklayer{Ifindex: e.index, Protocol: binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_802_3})}
+	}
 	message, err := binary.Append(nil, binary.NativeEndian, h)
 	if err == nil {
-		err = unix.Sendto(e.fd, append(message, frame...), unix.MSG_DONTWAIT, nil)
+		err = unix.Sendto(e.fd, append(message, frame...), unix.MSG_DONTWAIT, to)
 	}
 	if errors.Is(err, unix.ENETDOWN) { // reported once, even if the link is up again
-		err = unix.Sendto(e.fd, append(message, frame...), unix.MSG_DONTWAIT, nil)
+		err = unix.Sendto(e.fd, append(message, frame...), unix.MSG_DONTWAIT, to)
 	}
 	if err != nil && !slices.Contains([]error{unix.ENOBUFS, unix.EAGAIN, unix.ENETDOWN, unix.ENXIO}, err) {
 		e.t.Errorf("%s: sending %d bytes: %v", e.name, len(frame), err)
