@@ -19,7 +19,7 @@ SEED ?= 1
 RACE_SKIP := TestTwoPortsTakeUnder100MB|TestOfctlWith100000Rules|TestAFloodOfMissesDoesNotDropTheChannel|Allocat|TestPartiesAreSharedAndBelongToOnePolicy
 LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= bin/golangci-lint
-BPF_OBJECT ?= bpf/xdp.o
+BPF_DIR ?= bpf
 GO_TEST := go test -count=1 -json -timeout 9m
 
 .PHONY: build demo test test-race soak test-vm lint bpf fuzz clean help
@@ -67,12 +67,13 @@ lint: $(filter bin/golangci-lint,$(GOLANGCI_LINT)) ## run golangci-lint on PACKA
 bin/golangci-lint:
 	GOBIN="$(CURDIR)/bin" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
 
-# One compiler version and no absolute paths: the object is the same from any folder.
-bpf: ## compile the XDP program; commit bpf/xdp.o with its source
+# One compiler version and no absolute paths: the objects are the same from any folder.
+bpf: ## compile the BPF programs; commit bpf/*.o with their source
 	@.ci/need $(BPF_NEEDS)
-	clang-14 -O2 -g -target bpf -mcpu=v3 -Wall -Werror -fdebug-compilation-dir=. \
-		-I/usr/include/$(shell uname -m)-linux-gnu -c bpf/xdp.c -o "$(BPF_OBJECT)"
-	llvm-strip-14 -g "$(BPF_OBJECT)"
+	for source in bpf/*.c; do object="$(BPF_DIR)/$$(basename $$source .c).o"; \
+	  clang-14 -O2 -g -target bpf -mcpu=v3 -Wall -Werror -fno-strict-aliasing -fdebug-compilation-dir=. \
+	    -I/usr/include/$(shell uname -m)-linux-gnu -c $$source -o "$$object" && llvm-strip-14 -g "$$object" || exit; \
+	done
 
 fuzz: ## run the fuzz tests of PACKAGES that match FUZZ, FUZZJOBS at once, for FUZZTIME each
 	@FUZZ='$(value FUZZ)' FUZZTIME=$(FUZZTIME) FUZZJOBS=$(FUZZJOBS) scripts/fuzz $(PACKAGES)

@@ -1,21 +1,19 @@
-// Package bpf loads the XDP program, and makes the maps that it shares with the
-// datapath. The object is committed; `make bpf` builds it again.
+// Package bpf loads the kernel path, and makes the maps that it shares with the
+// datapath. The path is two programs, for the XDP and tc hooks, which share the
+// parser and the flow table in lib. The objects are committed; `make bpf` builds
+// them again.
 package bpf
 
 import (
 	"bytes"
-	_ "embed"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
 )
-
-//go:embed xdp.o
-var object []byte
 
 // Sizes are the numbers of elements of the shared arrays.
 type Sizes struct{ Buckets, Entries, Blocked int }
@@ -35,7 +33,7 @@ const portNumbers = 1 << 16
 
 // NewMaps makes the maps.
 func NewMaps(sizes Sizes) (*Maps, error) {
-	spec, err := ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
+	spec, err := parse(xdpObject)
 	if err != nil {
 		return nil, err
 	}
@@ -78,6 +76,25 @@ func (m *Maps) create(sizes Sizes) (err error) {
 	return nil
 }
 
+func parse(object []byte) (*ebpf.CollectionSpec, error) {
+	return ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
+}
+
+func setConstants(spec *ebpf.CollectionSpec, values map[string]int) error {
+	for name, value := range values {
+		if err := spec.Variables[name].Set(uint32(value)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// elements views a mapped array.
+func elements[T any](memory []byte) []T {
+	var element T
+	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(memory))), len(memory)/int(unsafe.Sizeof(element)))
+}
+
 func mmap(m *ebpf.Map) ([]byte, error) {
 	return unix.Mmap(m.FD(), 0, int(m.ValueSize())*int(m.MaxEntries()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 }
@@ -110,77 +127,3 @@ func (m *Maps) SetEgress(port uint32, ifindex int, takesRedirects bool) error {
 // Quiesce returns once every program that was running has ended. The kernel
 // promises that for each update of a map of maps.
 func (m *Maps) Quiesce() error { return m.fence.Put(uint32(0), m.post) }
-
-// Options adapt the program to a device.
-type Options struct {
-	Generic bool // attached in generic mode
-	Frags   bool // takes frames in several buffers
-	Queues  int
-	MaxLen  int // longer frames go to the network stack; 0 for no limit
-}
-
-// Program is one port's copy of the XDP program.
-type Program struct {
-	XDP     *ebpf.Program
-	Sockets *ebpf.Map // AF_XDP sockets by queue
-	// Settings is the memory of the program's struct port.
-	Settings []byte
-	// Release, if set, is called before Settings is unmapped.
-	Release func()
-
-	collection *ebpf.Collection
-}
-
-// Load loads a copy of the program.
-func (m *Maps) Load(options Options) (*Program, error) {
-	spec, replace := m.spec.Copy(), maps.Clone(m.shared)
-	spec.Maps["sockets"].MaxEntries = uint32(max(options.Queues, 1))
-	spec.Maps[".data.port"].Flags |= unix.BPF_F_MMAPABLE
-	constants := map[string]uint32{"max_len": uint32(options.MaxLen)}
-	replace["egress"] = m.native
-	if options.Generic {
-		constants["generic"], replace["egress"] = 1, m.generic
-	}
-	if options.Frags {
-		constants["frags"], replace["egress"] = 1, m.frags
-		spec.Programs["weir"].Flags |= unix.BPF_F_XDP_HAS_FRAGS
-	}
-	for name, value := range constants {
-		if err := spec.Variables[name].Set(value); err != nil {
-			return nil, err
-		}
-	}
-	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: replace})
-	if err != nil {
-		return nil, fmt.Errorf("loading the XDP program: %w", err)
-	}
-	settings, err := mmap(collection.Maps[".data.port"])
-	if err != nil {
-		collection.Close()
-		return nil, err
-	}
-	return &Program{XDP: collection.Programs["weir"], Sockets: collection.Maps["sockets"], Settings: settings, collection: collection}, nil
-}
-
-// Close releases the program, which must be detached.
-func (p *Program) Close() error {
-	if p.Release != nil {
-		p.Release()
-	}
-	p.collection.Close()
-	return unix.Munmap(p.Settings)
-}
-
-// Probe reports why this process cannot use the kernel path, or nil.
-func Probe() error {
-	m, err := NewMaps(Sizes{1, 1, 1})
-	if err != nil {
-		return err
-	}
-	defer m.Close()
-	p, err := m.Load(Options{})
-	if err != nil {
-		return err
-	}
-	return p.Close()
-}

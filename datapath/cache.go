@@ -133,15 +133,15 @@ func (c *Cache) widen(p *portState, reads *table.Key) *table.View {
 
 func (c *Cache) show(p *portState, mask *table.Key) *table.View {
 	// Tags of one port alternate in their lowest bit, which picks the slot of
-	// the mask in the XDP program.
+	// the mask in the kernel path.
 	c.lastTag = (c.lastTag + 2) % (1 << 30)
 	view := &table.View{Tag: c.lastTag, Mask: *mask}
 	if old := p.view.Load(); old != nil {
 		view.Tag |= ^old.Tag & 1
 	}
 	p.view.Store(view)
-	if p.settings != nil {
-		p.settings.Show(view)
+	for _, s := range p.settings {
+		s.Show(view)
 	}
 	return view
 }

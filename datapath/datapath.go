@@ -1,6 +1,6 @@
 // Package datapath moves frames between ports. It asks a Core what to do with
 // the first frame of a kind, and keeps the answer in a flow table that its
-// workers and the XDP program both read.
+// workers and the kernel path both read.
 //
 // One lock covers the core and every change to the table, so a core is a plain
 // single-threaded state machine and an invalidation cannot race with the
@@ -18,7 +18,6 @@ import (
 	"time"
 
 	"go.uber.org/zap"
-	"golang.org/x/sys/unix"
 
 	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath/internal/table"
@@ -44,7 +43,7 @@ type Config struct {
 	CPUs       []int // to pin the workers to; gives their number if Workers is 0
 	Flows      int
 	Idle       time.Duration // after which an unused entry leaves the table
-	Queues     int           // receive queues expected, to size the buffers
+	Queues     int           // receive queues that will keep buffers of the workers, to size their pools
 	KernelPath bool
 	BusyPoll   bool // workers spin rather than sleep
 	Log        *zap.Logger
@@ -62,6 +61,7 @@ type Datapath struct {
 	tap     atomic.Pointer[Capture]
 	flags   atomic.Uint32 // table.Unwrap and table.Divert
 	track   atomic.Bool   // give fragments their ports
+	unsent  atomic.Pointer[func() map[flow.Port]uint64]
 	drops   [flow.Drops]atomic.Uint64
 	stop    chan struct{}
 	done    sync.WaitGroup
@@ -122,7 +122,7 @@ func (d *Datapath) Close() error {
 	}
 	d.done.Wait()
 	for _, w := range d.workers {
-		err = errors.Join(err, w.pool.Close(), unix.Close(w.bell))
+		err = errors.Join(err, w.pool.Close(), w.poller.close())
 	}
 	d.release()
 	return err
@@ -136,7 +136,7 @@ func (d *Datapath) Now() time.Duration {
 	return time.Since(d.started)
 }
 
-// KernelPath reports whether the XDP program forwards frames.
+// KernelPath reports whether the XDP and tc programs forward frames.
 func (d *Datapath) KernelPath() bool { return d.config.KernelPath && d.maps != nil }
 
 // Cache is for a core to keep. It may be used only inside the core's own
@@ -271,7 +271,7 @@ func (d *Datapath) reclaim() {
 	d.awaitWorkers()
 	if d.KernelPath() {
 		if err := d.maps.Quiesce(); err != nil {
-			d.config.Log.Error("cannot wait for the XDP program, so entries stay out of use", zap.Error(err))
+			d.config.Log.Error("cannot wait for the kernel path, so entries stay out of use", zap.Error(err))
 			d.Update(func() { d.cache.removed = append(d.cache.removed, removed...) })
 			return
 		}

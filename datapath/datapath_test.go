@@ -210,7 +210,7 @@ func TestAHitAllocatesNothing(t *testing.T) {
 			w.handle(w.lane(1).state, f)
 			w.discard(w.lane(1), flow.NoDrop)
 			w.discard(w.lane(2), flow.NoDrop)
-			w.waiting = w.waiting[:0]
+			w.transmit()
 		}); n != 0 {
 			t.Errorf("%v allocations for each frame", n)
 		}
@@ -260,6 +260,7 @@ func TestOverloadLosesNoBufferAndHighQueuesGoFirst(t *testing.T) {
 	})
 	w := d.workers[0]
 	w.call(func() {
+		w.lane(2).full = true // as after a send that the device did not take
 		for i := range 3 * maxBacklog {
 			frame := packettest.UDP(1, 2, uint16(i/(2*maxBacklog)))
 			f, _ := w.pool.Get(len(frame))

@@ -22,8 +22,29 @@ type PortStats struct {
 	TxDropped uint64    `json:"tx_dropped"`
 }
 
+// CountUnsent names a source of the frames that a port's qdisc or driver refused once
+// the switch had sent them. Each call of take returns those since the one before.
+func (d *Datapath) CountUnsent(take func() map[flow.Port]uint64) { d.unsent.Store(&take) }
+
+func (d *Datapath) collectUnsent() {
+	take := d.unsent.Load()
+	if take == nil {
+		return
+	}
+	unsent := (*take)()
+	d.Update(func() {
+		for n, frames := range unsent {
+			d.drops[flow.DropNotSent].Add(frames)
+			if p := d.cache.ports[n]; p != nil {
+				p.dropped.Add(frames)
+			}
+		}
+	})
+}
+
 // Ports gives each port's counts as of the last Harvest, in order.
 func (d *Datapath) Ports() (list []PortStats) {
+	d.collectUnsent()
 	d.Update(func() {
 		for _, n := range slices.Sorted(maps.Keys(d.cache.ports)) {
 			p := d.cache.ports[n]
@@ -52,6 +73,7 @@ type Stats struct {
 // Stats harvests and reports.
 func (d *Datapath) Stats() Stats {
 	d.Harvest()
+	d.collectUnsent()
 	s := Stats{Capacity: d.config.Flows, Workers: len(d.workers), Drops: map[string]uint64{}}
 	for _, w := range d.workers {
 		w.call(func() {

@@ -99,7 +99,7 @@ func (p *plan) credit(packets, bytes uint64, now time.Duration) {
 	}
 }
 
-// shortcut is a plan as the XDP program can run it: replace the first bytes of
+// shortcut is a plan as the kernel path can run it: replace the first bytes of
 // the frame, and send it to one port.
 type shortcut struct {
 	table.Action
@@ -112,7 +112,7 @@ var ethernetBits = func() flow.Key {
 	return mask
 }()
 
-// shortcut compiles a checked answer for the XDP program. New header bytes are
+// shortcut compiles a checked answer for the kernel path. New header bytes are
 // taken from this frame, so the fields that they come from count as read.
 func (c *Cache) shortcut(q *Query) (s shortcut) {
 	if q.Drop != flow.NoDrop {
@@ -129,8 +129,9 @@ func (c *Cache) shortcut(q *Query) (s shortcut) {
 			return shortcut{}
 		}
 	}
-	s.Verb, s.Out = verb, uint16(last.Arg)
-	s.MaxLen = uint16(max(min(c.ports[flow.Port(last.Arg)].maxLen()+int(s.Pop)-int(s.Push), math.MaxUint16), 0))
+	out := c.ports[flow.Port(last.Arg)]
+	s.Verb, s.Out, s.Index = verb, uint16(last.Arg), uint32(out.link.Index)
+	s.MaxLen = uint16(max(min(out.maxLen()+int(s.Pop)-int(s.Push), math.MaxUint16), 0))
 	return s
 }
 
@@ -149,9 +150,9 @@ func (s *shortcut) edit(q *Query, edits []flow.Action, frame *flow.Frame) bool {
 		reach := packet.AddressesLen + min(tags, 1)*packet.TagLen
 		switch {
 		case a.Op == flow.OpWrap:
-			reach, wrapped = 0, wrapped+int(a.Len)
+			reach, wrapped, s.Wraps = 0, wrapped+int(a.Len), true
 		case a.Op == flow.OpUnwrap && int(a.Arg) <= wrapped:
-			reach, wrapped = int(a.Arg), wrapped-int(a.Arg)
+			reach, wrapped, s.Wraps = int(a.Arg), wrapped-int(a.Arg), true
 		case wrapped != 0:
 			return false
 		case a.Op == flow.OpPushVLAN:

@@ -9,7 +9,6 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath/internal/table"
 	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/internal/flow"
@@ -35,7 +34,7 @@ func (t *traffic) add(packets, bytes uint64) {
 type portState struct {
 	number  flow.Port
 	view    atomic.Pointer[table.View]
-	limit   atomic.Int32 // the longest frame to send; 0 while down
+	limit   atomic.Int32 // the longest frame to send, not counting one tag; 0 while down
 	blocked atomic.Int32
 	rx, tx  traffic
 	dropped atomic.Uint64 // on the way out
@@ -45,8 +44,8 @@ type portState struct {
 	lanes          []port.Lane
 	lostRx, lostTx uint64 // of lanes now closed
 	link           Link
-	dead           bool // see SetLive
-	settings       *table.Settings
+	dead           bool              // see SetLive
+	settings       []*table.Settings // one for each hook that it has
 	account        Account
 	entries        int
 	inserted       int         // since the last tick
@@ -72,60 +71,6 @@ func (c *Cache) state(n flow.Port) (*portState, error) {
 	c.show(p, &table.Key{})
 	c.ports[n] = p
 	return p, nil
-}
-
-// publish tells a port's XDP program which of its parts to run.
-func (c *Cache) publish(p *portState) {
-	if p.settings == nil {
-		return
-	}
-	d := c.datapath
-	flags := d.flags.Load()
-	if !d.KernelPath() || d.tap.Load() != nil {
-		flags |= table.Bypass
-	}
-	if p.blocked.Load() > 0 {
-		flags |= table.HasBlocked
-	}
-	p.settings.Flags.Store(flags)
-}
-
-func (c *Cache) publishAll() {
-	for _, p := range c.ports {
-		c.publish(p)
-	}
-}
-
-// Program loads the XDP program for a port. The caller attaches and closes it.
-func (d *Datapath) Program(n flow.Port, options bpf.Options) (*bpf.Program, error) {
-	if d.maps == nil {
-		return nil, d.noBPF
-	}
-	program, err := d.maps.Load(options)
-	if err != nil {
-		return nil, err
-	}
-	d.Update(func() {
-		var p *portState
-		if p, err = d.cache.state(n); err != nil {
-			return
-		}
-		settings := d.cache.table.Settings(program.Settings, n)
-		settings.Show(p.view.Load())
-		p.settings = settings
-		d.cache.publish(p)
-		program.Release = func() {
-			d.Update(func() {
-				if p.settings == settings {
-					p.settings = nil
-				}
-			})
-		}
-	})
-	if err != nil {
-		return nil, errors.Join(err, program.Close())
-	}
-	return program, nil
 }
 
 // AddPort opens a device as port n, which is down until SetLink. If that fails
@@ -217,6 +162,7 @@ func (d *Datapath) SetLink(n flow.Port, link Link) {
 		was, limit, index := p.carries(), 0, 0
 		p.dead = p.dead && link.Up
 		if p.link = link; link.Up {
+			// Linux allows a tag's length over the MTU, even to a frame that has none.
 			limit, index = min(cmp.Or(link.MTU, port.MaxFrame)+packet.EthernetLen+packet.TagLen, port.MaxFrame), link.Index
 		}
 		p.limit.Store(int32(limit))

@@ -1,18 +1,21 @@
 package datapath
 
 import (
+	"errors"
 	"slices"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/packet"
 )
 
 const (
 	maxBacklog = 512                    // frames in one queue of a lane
 	maxStall   = 100 * time.Millisecond // after which a lane that takes nothing loses its backlog
+	// A queue may hold no more than this part of the buffers that are free. However many
+	// ports are slow, some buffers are then left for the rest (Choudhury and Hahne, 1998).
+	freeShare = 4
 )
 
 // lane is a worker's access to a port, with the frames that wait for it.
@@ -22,6 +25,10 @@ type lane struct {
 	backlog  [Queues][]port.Frame
 	queued   int
 	progress time.Duration
+
+	polled         bool // see port.Info
+	active, listed bool // it is in the worker's active and waiting lists
+	full           bool // the device did not take all that it was last offered
 }
 
 func (w *worker) lane(n flow.Port) *lane {
@@ -36,10 +43,13 @@ func (w *worker) attach(p *portState, device port.Port) (port.Lane, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &lane{Lane: opened, state: p}
+	if err := w.poller.watch(p.number, opened.Descriptors()); err != nil {
+		return nil, errors.Join(err, opened.Close())
+	}
+	l := &lane{Lane: opened, state: p, polled: device.Info().Polled}
 	w.byNumber = append(w.byNumber, make([]*lane, max(int(p.number)+1-len(w.byNumber), 0))...)
 	w.byNumber[p.number], w.lanes = l, append(w.lanes, l)
-	w.repoll()
+	w.activate(l)
 	return opened, nil
 }
 
@@ -51,17 +61,9 @@ func (w *worker) detach(n flow.Port) error {
 	w.discard(l, flow.DropPortDown)
 	is := func(other *lane) bool { return other == l }
 	w.byNumber[n], w.lanes, w.waiting = nil, slices.DeleteFunc(w.lanes, is), slices.DeleteFunc(w.waiting, is)
-	w.repoll()
+	w.active = slices.DeleteFunc(w.active, is)
+	w.poller.forget(l.Descriptors())
 	return l.Close()
-}
-
-func (w *worker) repoll() {
-	w.polled = append(w.polled[:0], unix.PollFd{Fd: int32(w.bell), Events: unix.POLLIN})
-	for _, l := range w.lanes {
-		for _, fd := range l.Descriptors() {
-			w.polled = append(w.polled, unix.PollFd{Fd: int32(fd), Events: unix.POLLIN})
-		}
-	}
 }
 
 func (w *worker) enqueue(n flow.Port, queue uint32, f port.Frame) {
@@ -70,14 +72,13 @@ func (w *worker) enqueue(n flow.Port, queue uint32, f port.Frame) {
 		w.drop(f, flow.DropNoPort)
 		return
 	}
-	reason, waiting := flow.NoDrop, len(l.backlog[queue])
+	reason := flow.NoDrop
 	switch limit := l.state.maxLen(); {
 	case limit == 0:
 		reason = flow.DropPortDown
-	case int(f.Len) > limit:
+	case int(f.Len) > limit && !fitsWithoutTag(w.pool.Bytes(f), limit):
 		reason = flow.DropTooBig
-	// Slow ports must leave buffers for the others.
-	case waiting >= batchSize && (waiting >= maxBacklog || w.pool.Free() < poolChunks/4):
+	case !w.makeRoom(l, queue, f):
 		reason = flow.DropQueueFull
 	}
 	if reason != flow.NoDrop {
@@ -86,12 +87,33 @@ func (w *worker) enqueue(n flow.Port, queue uint32, f port.Frame) {
 		return
 	}
 	if l.queued++; l.queued == 1 {
-		l.progress, w.waiting = w.now, append(w.waiting, l)
+		l.progress = w.now
+	}
+	if !l.listed {
+		l.listed, w.waiting = true, append(w.waiting, l)
 	}
 	l.backlog[queue] = append(l.backlog[queue], f)
 	if w.tap != nil {
 		w.tap.record(n, true, w.pool.Bytes(f))
 	}
+}
+
+// fitsWithoutTag applies the Linux bridge's rule, by which the outer tag does not count.
+func fitsWithoutTag(frame []byte, limit int) bool {
+	return len(frame)-packet.TagLen <= limit && packet.Ethernet(frame).Type().IsVLAN()
+}
+
+// makeRoom reports whether a queue may take a frame. One that is at its limit is sent
+// first, since a batch that floods to many ports makes more copies than there are buffers.
+func (w *worker) makeRoom(l *lane, queue uint32, f port.Frame) bool {
+	hasRoom := func() bool {
+		waiting := len(l.backlog[queue])
+		return waiting == 0 || waiting < min(maxBacklog, w.pool.FreeLike(f)/freeShare)
+	}
+	if !hasRoom() && !l.full {
+		w.send(l)
+	}
+	return hasRoom()
 }
 
 func (w *worker) transmit() {
@@ -100,8 +122,11 @@ func (w *worker) transmit() {
 		if w.send(l); w.now-l.progress > maxStall {
 			w.discard(l, flow.DropQueueFull)
 		}
-		if l.queued > 0 {
+		if l.listed = l.queued > 0; l.listed {
 			still = append(still, l)
+		}
+		if !l.active && l.Busy() {
+			w.activate(l)
 		}
 	}
 	w.waiting = still
@@ -109,6 +134,7 @@ func (w *worker) transmit() {
 
 // send serves a lane's queues by strict priority.
 func (w *worker) send(l *lane) {
+	l.full = false
 	for queue := Queues - 1; queue >= 0; queue-- {
 		frames := l.backlog[queue]
 		if len(frames) == 0 {
@@ -124,6 +150,7 @@ func (w *worker) send(l *lane) {
 			l.queued, l.progress = l.queued-n, w.now
 		}
 		if l.backlog[queue] = frames[:copy(frames, frames[n:])]; n < len(frames) {
+			l.full = true
 			return
 		}
 	}
@@ -137,5 +164,5 @@ func (w *worker) discard(l *lane, reason flow.Drop) {
 		l.backlog[queue] = frames[:0]
 	}
 	l.state.dropped.Add(uint64(l.queued))
-	l.queued = 0
+	l.queued, l.full = 0, false
 }

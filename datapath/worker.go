@@ -17,16 +17,22 @@ import (
 
 // A frame's way through a worker, in the order of this file:
 //
-//	run       a round: errands, a batch from each lane, then sending
+//	run       a round: errands, a batch from each active lane, then sending
 //	handle    parse, blocked hosts, flow table; on a miss, the core
 //	execute   the plan's actions
 //	enqueue   wait by priority for the lane (transmit.go)
 //
-// A frame that hits costs no allocation, lock, channel or log call.
+// A frame that hits costs no allocation, lock, channel or log call. A lane is
+// active from when its descriptor is readable until it has nothing left to do, so
+// a silent port costs no time.
 
 const (
 	batchSize  = 128
 	maxErrands = 4096
+	// pollEvery is how long a busy worker goes without asking for lanes that have woken.
+	pollEvery = 20 * time.Microsecond
+	// retryAfter is how long it sleeps while a device has yet to take or finish frames.
+	retryAfter = 50 * time.Microsecond
 )
 
 type worker struct {
@@ -35,12 +41,13 @@ type worker struct {
 	pool     *port.Pool
 	lanes    []*lane
 	byNumber []*lane
+	active   []*lane // those that may have frames to receive, or sends to finish
 	waiting  []*lane // those with frames to send
 
 	round    atomic.Uint64 // odd while the worker may hold an entry
 	sleeping atomic.Bool
-	bell     int // an eventfd that ends its sleep
-	polled   []unix.PollFd
+	poller   *poller
+	polledAt time.Duration
 	errands  chan errand
 	calls    chan func()
 	handled  atomic.Uint64
@@ -69,12 +76,11 @@ func startWorker(d *Datapath, index int) (*worker, error) {
 	if err != nil {
 		return nil, err
 	}
-	bell, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	poller, err := newPoller()
 	if err != nil {
 		return nil, errors.Join(err, pool.Close())
 	}
-	w := &worker{datapath: d, index: index, pool: pool, bell: bell, errands: make(chan errand, maxErrands), calls: make(chan func(), 1)}
-	w.repoll()
+	w := &worker{datapath: d, index: index, pool: pool, poller: poller, errands: make(chan errand, maxErrands), calls: make(chan func(), 1)}
 	started := make(chan error)
 	d.done.Go(func() {
 		runtime.LockOSThread() // never unlocked: a pinned thread ends with its goroutine
@@ -84,7 +90,7 @@ func startWorker(d *Datapath, index int) (*worker, error) {
 		}
 	})
 	if err := <-started; err != nil {
-		return nil, errors.Join(err, pool.Close(), unix.Close(bell))
+		return nil, errors.Join(err, pool.Close(), poller.close())
 	}
 	return w, nil
 }
@@ -108,10 +114,7 @@ func (w *worker) run() {
 	for {
 		w.round.Add(1)
 		w.now, w.flags, w.tap = d.Now(), d.flags.Load(), d.tap.Load()
-		work := w.runErrands()
-		for _, l := range w.lanes {
-			work += w.receive(l)
-		}
+		work := w.runErrands() + w.receiveActive()
 		w.transmit()
 		w.round.Add(1)
 		if len(w.calls) > 0 {
@@ -119,6 +122,9 @@ func (w *worker) run() {
 		}
 		if work == 0 && !w.rest() {
 			return
+		}
+		if work > 0 && w.now-w.polledAt >= pollEvery && len(w.active) < len(w.lanes) {
+			w.poll(0)
 		}
 	}
 }
@@ -132,33 +138,33 @@ func (w *worker) rest() bool {
 		return false
 	default:
 	}
-	var timeout *unix.Timespec
-	for _, l := range w.lanes {
-		if l.Busy() || l.queued > 0 {
-			timeout = &unix.Timespec{Nsec: int64(50 * time.Microsecond)}
-		}
-	}
-	if w.datapath.config.BusyPoll || len(w.errands)+len(w.calls) > 0 {
-		timeout = &unix.Timespec{}
-	}
-	if _, err := unix.Ppoll(w.polled, timeout, nil); err != nil {
-		return true // a signal
-	}
-	for _, p := range w.polled {
-		if p.Revents&(unix.POLLERR|unix.POLLHUP) != 0 { // a device went down; reading the error clears it
-			_, _ = unix.GetsockoptInt(int(p.Fd), unix.SOL_SOCKET, unix.SO_ERROR)
-		}
-	}
-	if w.polled[0].Revents != 0 {
-		var count [8]byte
-		_, _ = unix.Read(w.bell, count[:])
+	switch {
+	case w.datapath.config.BusyPoll || len(w.errands)+len(w.calls) > 0:
+		w.poll(0)
+	case len(w.active)+len(w.waiting) > 0:
+		w.poll(retryAfter)
+	default:
+		w.poll(forever)
 	}
 	return true
 }
 
+func (w *worker) poll(timeout time.Duration) {
+	w.polledAt = w.now
+	for _, n := range w.poller.wait(timeout) {
+		w.activate(w.lane(n))
+	}
+}
+
+func (w *worker) activate(l *lane) {
+	if !l.active {
+		l.active, w.active = true, append(w.active, l)
+	}
+}
+
 func (w *worker) wake() {
 	if w.sleeping.Swap(false) {
-		_, _ = unix.Write(w.bell, []byte{1, 7: 0}) // fails only if it has been rung already
+		w.poller.ring()
 	}
 }
 
@@ -201,6 +207,19 @@ func (w *worker) runErrands() int {
 		}
 	}
 	return n
+}
+
+func (w *worker) receiveActive() (frames int) {
+	still := w.active[:0]
+	for _, l := range w.active {
+		n := w.receive(l)
+		if l.active = n > 0 || l.polled || l.Busy(); l.active {
+			still = append(still, l)
+		}
+		frames += n
+	}
+	w.active = still
+	return frames
 }
 
 func (w *worker) receive(l *lane) int {

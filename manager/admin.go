@@ -81,7 +81,7 @@ func (s *Switch) portInfo() []PortInfo {
 	return list
 }
 
-// port finds a port by its name or number.
+// port finds a port by its name, its interface's name or its number.
 func (s *Switch) port(name string) (ports.Status, error) {
 	var names []string
 	list := s.ports.List()
@@ -90,7 +90,7 @@ func (s *Switch) port(name string) (ports.Status, error) {
 			return p, nil
 		}
 	}
-	if i := slices.IndexFunc(list, func(p ports.Status) bool { return p.Number.String() == name }); i >= 0 {
+	if i := slices.IndexFunc(list, func(p ports.Status) bool { return p.Interface == name && p.Present || p.Number.String() == name }); i >= 0 {
 		return list[i], nil
 	}
 	return ports.Status{}, fmt.Errorf("this switch has no port %q%s", name, textfile.Suggest(name, slices.Values(names)))
@@ -103,7 +103,7 @@ func (s *Switch) addPort(text string) (flow.Port, error) {
 	if err := p.UnmarshalText([]byte(text)); err != nil {
 		return 0, err
 	}
-	added, err := s.addPorts([]PortConfig{p})
+	added, err := s.addPorts([]PortConfig{p}, func(PortConfig) bool { return false })
 	if len(added) == 0 {
 		s.configureCore()
 		return 0, cmp.Or(err, fmt.Errorf("%s is already a port of this switch", p.Name))

@@ -11,26 +11,28 @@ import (
 
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/yamlfile"
+	"github.com/weirswitch/weir/manager/ports"
 	"github.com/weirswitch/weir/switchcore/learning"
 )
 
 // Config is a switch's settings. Each key is also a flag of `weir switch`,
 // except version and those that take a structure.
 type Config struct {
-	Version      int           `yaml:"version"` // of the file; 0 stands for 1
-	Ports        []PortConfig  `yaml:"ports"`
-	Forwarding   string        `yaml:"forwarding"`
-	StateDir     string        `yaml:"state-dir"`
-	Backend      string        `yaml:"backend"`
-	KernelPath   OnOff         `yaml:"kernel-path"`
-	CPUs         CPUList       `yaml:"cpus"`
-	Workers      int           `yaml:"workers"`
-	BusyPoll     bool          `yaml:"busy-poll"`
-	Flows        int           `yaml:"flows"`
-	FlowIdle     time.Duration `yaml:"flow-idle"`
-	Metrics      string        `yaml:"metrics"`
-	Ageing       time.Duration `yaml:"ageing"`
-	AddressLimit int           `yaml:"address-limit"`
+	Version      int            `yaml:"version"` // of the file; 0 stands for 1
+	Ports        []PortConfig   `yaml:"ports"`
+	Forwarding   string         `yaml:"forwarding"`
+	StateDir     string         `yaml:"state-dir"`
+	Backend      string         `yaml:"backend"`
+	KernelPath   OnOff          `yaml:"kernel-path"`
+	ZeroCopy     ports.ZeroCopy `yaml:"zero-copy"`
+	CPUs         CPUList        `yaml:"cpus"`
+	Workers      int            `yaml:"workers"`
+	BusyPoll     bool           `yaml:"busy-poll"`
+	Flows        int            `yaml:"flows"`
+	FlowIdle     time.Duration  `yaml:"flow-idle"`
+	Metrics      string         `yaml:"metrics"`
+	Ageing       time.Duration  `yaml:"ageing"`
+	AddressLimit int            `yaml:"address-limit"`
 	OpenFlowConfig
 	JoinConfig
 	ChainConfig
@@ -44,6 +46,8 @@ type PortConfig struct {
 	At     yamlfile.At
 	Name   string    `yaml:"name"`
 	Number flow.Port `yaml:"number"`
+	// Optional lets the switch start while the interface is absent, and await it.
+	Optional bool `yaml:"optional"`
 	// ToSwitch marks a link to another Weir switch that has the same chains.
 	ToSwitch bool `yaml:"to-switch"`
 	learning.Port
@@ -74,7 +78,7 @@ func (c *Config) Check() error {
 		c.checkChains(),
 		c.checkSTP(),
 		c.checkOffload(),
-		oneOf("backend", c.Backend, "auto", "afxdp", "afxdp-generic", "afpacket"),
+		(&ports.Config{Backend: c.Backend, ZeroCopy: c.ZeroCopy}).Check(bool(c.KernelPath)),
 	); err != nil {
 		return err
 	}

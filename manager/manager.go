@@ -3,14 +3,12 @@
 package manager
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
 	"slices"
 	"sync"
 
-	"github.com/vishvananda/netlink"
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/datapath"
@@ -31,6 +29,7 @@ type Switch struct {
 	log      *zap.Logger
 	datapath *datapath.Datapath
 	ports    *ports.Set
+	known    *knownPorts
 	admin    rpc.Server
 	learning *learning.Core
 	fabric   *fabric.Core // nil unless forwarding is fabric
@@ -84,64 +83,14 @@ func (s *Switch) startDatapath() error {
 	if err != nil {
 		return err
 	}
-	queues := 0
-	for _, p := range c.Ports {
-		if link, err := netlink.LinkByName(p.Name); err == nil { // adding the port reports a missing one
-			queues += link.Attrs().NumRxQueues
-		}
-	}
 	s.datapath, err = datapath.New(datapath.Config{
-		Workers: c.Workers, CPUs: cpus, Flows: c.Flows, Idle: c.FlowIdle, Queues: queues,
+		Workers: c.Workers, CPUs: cpus, Flows: c.Flows, Idle: c.FlowIdle,
 		KernelPath: bool(c.KernelPath), BusyPoll: c.BusyPoll, Log: s.log,
 	})
 	if err == nil {
 		s.closers = append(s.closers, s.datapath.Close)
 	}
 	return err
-}
-
-func (s *Switch) startPorts() (err error) {
-	c := &s.config
-	s.ports, err = ports.New(s.datapath, ports.Config{Backend: cmp.Or(c.Backend, "auto"), BusyPoll: c.BusyPoll, StateDir: c.StateDir, Log: s.log})
-	if err != nil {
-		return err
-	}
-	s.closers = append(s.closers, s.ports.Close)
-	s.headroom.ports, s.headroom.log = s.ports, s.log
-	_, err = s.addPorts(c.Ports)
-	return err
-}
-
-// addPorts adds the ports that the switch lacks, or none of them.
-func (s *Switch) addPorts(wanted []PortConfig) (added []ports.Status, err error) {
-	taken, have := map[flow.Port]bool{}, map[string]bool{}
-	for _, p := range s.ports.List() {
-		taken[p.Number], have[p.Name] = true, true
-	}
-	for _, p := range wanted {
-		taken[p.Number] = true
-	}
-	next := flow.Port(1)
-	for _, p := range wanted {
-		if have[p.Name] {
-			continue
-		}
-		for ; p.Number == 0; next++ {
-			if !taken[next] {
-				p.Number = next
-			}
-		}
-		// A port must not carry a frame before its VLANs are set.
-		s.configureCore(ports.Status{Name: p.Name, Number: p.Number})
-		if _, err = s.ports.Add(p.Name, p.Number); err != nil {
-			for _, undo := range added {
-				err = errors.Join(err, s.ports.Remove(undo.Name))
-			}
-			return nil, err
-		}
-		added = append(added, ports.Status{Name: p.Name, Number: p.Number})
-	}
-	return added, nil
 }
 
 func (s *Switch) startCore() error {
@@ -171,9 +120,13 @@ func (s *Switch) configureCore(coming ...ports.Status) {
 	s.chains.configurePorts(s.config.Ports, coming)
 	s.configureFabric(append(s.ports.List(), coming...))
 	config := learning.Config{Ageing: s.config.Ageing, AddressLimit: s.config.AddressLimit, Ports: map[flow.Port]learning.Port{}}
+	settings := map[string]learning.Port{}
+	for _, p := range s.config.Ports {
+		settings[p.Name] = p.Port
+	}
 	for _, status := range append(s.ports.List(), coming...) {
-		if i := slices.IndexFunc(s.config.Ports, func(p PortConfig) bool { return p.Name == status.Name }); i >= 0 {
-			config.Ports[status.Number] = s.config.Ports[i].Port
+		if port, listed := settings[status.Name]; listed {
+			config.Ports[status.Number] = port
 		}
 	}
 	s.datapath.Update(func() { s.learning.Configure(config) })
@@ -201,12 +154,12 @@ func (s *Switch) Reload(config Config) error {
 	}
 	s.config = config
 	defer s.configureCore()
-	if _, err := s.addPorts(config.Ports); err != nil {
+	if _, err := s.addPorts(config.Ports, s.mayBeAbsent); err != nil {
 		s.config = old
 		return errors.Join(err, s.chains.configure(old.Config))
 	}
-	for _, p := range old.Ports {
-		if !slices.ContainsFunc(config.Ports, func(kept PortConfig) bool { return kept.Name == p.Name }) {
+	for _, p := range s.ports.List() {
+		if lists(old.Ports, p.Name) && !lists(config.Ports, p.Name) {
 			if err := s.ports.Remove(p.Name); err != nil {
 				s.log.Warn("removing a port", zap.Error(err))
 			}

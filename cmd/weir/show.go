@@ -51,7 +51,11 @@ func printPorts(s *sheet, list []manager.PortInfo) {
 		} else if !p.Present {
 			state = "missing"
 		}
-		s.row(p.Status.Number, p.Name, state, p.Backend, p.Queues, p.MTU, p.KernelPath, p.RxPackets, p.TxPackets, p.RxDropped+p.TxDropped)
+		name := p.Name
+		if p.Present && p.Interface != "" && p.Interface != name {
+			name += " (now " + p.Interface + ")"
+		}
+		s.row(p.Status.Number, name, state, p.Backend, p.Queues, p.MTU, p.KernelPath, p.RxPackets, p.TxPackets, p.RxDropped+p.TxDropped)
 	}
 }
 

@@ -6,15 +6,15 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Sizes of buffers. A chunk is what AF_XDP fills; a longer frame lives in one
-// of a few large buffers.
+// Sizes of buffers. Most frames fit in a chunk; a longer one lives in one of a
+// few large buffers, which hold a frame of the largest MTU that Linux allows.
 const (
 	Headroom  = 256 // the kernel's XDP_PACKET_HEADROOM
 	ChunkSize = 2048
 	ChunkData = ChunkSize - Headroom
 	MaxFrame  = largeSize - Headroom
 
-	largeSize  = 16 << 10
+	largeSize  = 65 << 10
 	largeCount = 512
 )
 
@@ -50,7 +50,7 @@ func NewPool(chunks int) (*Pool, error) {
 // Close unmaps the memory.
 func (p *Pool) Close() error { return unix.Munmap(p.memory) }
 
-// Chunks is the memory of the chunks, which AF_XDP registers as its UMEM.
+// Chunks is the memory of the chunks, for a backend that lets its device use them.
 func (p *Pool) Chunks() []byte { return p.memory[:p.boundary] }
 
 // IsChunk reports whether the frame lies in Chunks.
@@ -93,6 +93,14 @@ func (p *Pool) Bytes(f Frame) []byte { return p.memory[f.At : f.At+f.Len : f.At+
 
 // Free is the number of buffers in the pool now.
 func (p *Pool) Free() int { return len(p.chunks) + len(p.large) }
+
+// FreeLike is the number of free buffers of the size that f lies in.
+func (p *Pool) FreeLike(f Frame) int {
+	if p.IsChunk(f) {
+		return len(p.chunks)
+	}
+	return len(p.large)
+}
 
 // Size is the number of buffers, free or not.
 func (p *Pool) Size() int { return int(p.boundary/ChunkSize) + largeCount }

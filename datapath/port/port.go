@@ -19,6 +19,9 @@ type Info struct {
 	Name    string
 	Backend string // such as "afxdp" or "afpacket"
 	Queues  int
+	// Polled says that Receive drives the device, and must be called even while
+	// the descriptors are silent.
+	Polled bool
 }
 
 // Lane is one worker's access to a port. Only that worker calls it, except for
@@ -31,8 +34,9 @@ type Lane interface {
 	// Send takes the first n frames, and returns them to the pool when done.
 	// The rest, for which there is no room now, stay with the caller.
 	Send(frames []Frame) (n int)
-	// Busy finishes earlier sends. It reports whether any is still under way,
-	// in which case the worker calls again soon.
+	// Busy finishes earlier sends. It reports whether any is still under way, or
+	// frames wait that no descriptor tells of. The worker then calls Receive and
+	// Busy again soon, and otherwise only once a descriptor is readable.
 	Busy() bool
 	// Descriptors poll as readable when Receive has frames. The set is fixed.
 	Descriptors() []int

@@ -48,6 +48,7 @@ const (
 	DropWrongPort
 	DropWrongService
 	DropTampered
+	DropNotSent
 	Drops // the number of reasons
 )
 
@@ -62,6 +63,7 @@ var dropNames = [Drops]string{
 	DropPortDown:      "port_down",
 	DropTooBig:        "too_big",
 	DropQueueFull:     "queue_full",
+	DropNotSent:       "not_sent",
 	DropNoBuffer:      "no_buffer",
 	DropNoHeadroom:    "no_headroom",
 	DropTTL:           "ttl",

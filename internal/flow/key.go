@@ -18,7 +18,7 @@ type Port uint32
 const MaxPort Port = 0xfeff
 
 // Key holds the header fields of a frame, or a mask over them. Fields lie in
-// network byte order, so that the XDP program fills a key by copying. Fields
+// network byte order, so that the kernel path fills a key by copying. Fields
 // of protocols that exclude each other share their place, and the EtherType
 // tells them apart.
 //

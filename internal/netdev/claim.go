@@ -21,6 +21,7 @@ type Lease struct {
 	stateDir string
 	journal  journal
 	lock     int
+	demote   func() // ends promiscuous mode
 }
 
 // Claim makes a device fit to be a switch port. On failure nothing is changed.
@@ -43,7 +44,15 @@ func Claim(d Device, stateDir string) (*Lease, error) {
 		return nil, err
 	}
 	l.journal.Version, l.journal.identity, l.journal.Name = journalVersion, id, d.Name
-	if err := l.change(portSettings...); err != nil {
+	if err = l.change(portSettings...); err == nil && !ignoreARP.holds(d.Name) {
+		err = l.change(noARP)
+	}
+	if err == nil {
+		if l.demote, err = makePromiscuous(id); err != nil {
+			err = fmt.Errorf("%s: %w", d.Name, err)
+		}
+	}
+	if err != nil {
 		_ = l.Release() // the first error is the one to report, and the journal stays if this fails
 		return nil, err
 	}
@@ -81,6 +90,9 @@ func (l *Lease) change(wanted ...setting) error {
 	return nil
 }
 
+// SuitXDP turns off the offloads that XDP cannot work with, until Release.
+func (l *Lease) SuitXDP() error { return l.change(xdpSettings...) }
+
 func mtuSetting(mtu int) setting { return setting{kindLink, "mtu", mtu} }
 
 // SetMTU changes the device's MTU until Release.
@@ -95,8 +107,11 @@ func (l *Lease) OwnMTU() int {
 	return 0
 }
 
-// Release puts the device back as it was.
+// Release puts the device back as it was, if it is still in this namespace.
 func (l *Lease) Release() error {
 	defer unix.Close(l.lock)
+	if l.demote != nil {
+		l.demote()
+	}
 	return l.journal.undo(l.stateDir)
 }

@@ -27,7 +27,9 @@ type Device struct {
 	MTU        int
 	Queues     int // that receive
 	Driver     string
-	Speed      int // in Mbit/s, or 0 if unknown
+	Kind       string // as `ip link add` names it, or empty for a card
+	Lower      int    // the index of the device that it is stacked on, or 0
+	Speed      int    // in Mbit/s, or 0 if unknown
 	Enabled    bool
 	Carrier    bool
 	Master     int  // the index of the bridge or bond that holds it, or 0
@@ -43,9 +45,24 @@ func Lookup(name string) (Device, error) {
 	} else if err != nil {
 		return Device{}, fmt.Errorf("%s: looking it up: %w", name, err)
 	}
+	return describe(link), nil
+}
+
+// LookupIndex is Lookup by index, which a new name does not change.
+func LookupIndex(index int) (Device, error) {
+	link, err := netlink.LinkByIndex(index)
+	if isMissing(err) {
+		return Device{}, ErrMissing
+	} else if err != nil {
+		return Device{}, fmt.Errorf("looking up interface %d: %w", index, err)
+	}
+	return describe(link), nil
+}
+
+func describe(link netlink.Link) Device {
 	a := link.Attrs()
 	d := Device{
-		Name: a.Name, Index: a.Index, MTU: a.MTU, Master: a.MasterIndex,
+		Name: a.Name, Index: a.Index, MTU: a.MTU, Master: a.MasterIndex, Lower: lowerOf(link),
 		Driver: cmp.Or(driver.Name(a.Name), link.Type()), Queues: driver.Queues(a.Name), Speed: driver.Speed(a.Name),
 		Ethernet: a.EncapType == "ether", Enabled: a.RawFlags&unix.IFF_UP != 0, Carrier: a.RawFlags&unix.IFF_LOWER_UP != 0,
 	}
@@ -53,7 +70,10 @@ func Lookup(name string) (Device, error) {
 	if a.Xdp != nil {
 		d.XDP, d.XDPProgram = a.Xdp.Attached, a.Xdp.ProgId
 	}
-	return d, nil
+	if _, card := link.(*netlink.Device); !card {
+		d.Kind = link.Type()
+	}
+	return d
 }
 
 func isMissing(err error) bool {
@@ -62,20 +82,6 @@ func isMissing(err error) bool {
 
 func (d Device) link() netlink.Link {
 	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: d.Index}}
-}
-
-// Addresses lists the device's IP addresses of global scope.
-func (d Device) Addresses() (global []string, err error) {
-	addresses, err := netlink.AddrList(d.link(), netlink.FAMILY_ALL)
-	for tries := 0; errors.Is(err, netlink.ErrDumpInterrupted) && tries < 10; tries++ {
-		addresses, err = netlink.AddrList(d.link(), netlink.FAMILY_ALL)
-	}
-	for _, a := range addresses {
-		if a.Scope == unix.RT_SCOPE_UNIVERSE {
-			global = append(global, a.IPNet.String())
-		}
-	}
-	return global, err
 }
 
 // Refusal is a reason not to use a device, with its cure.
@@ -115,10 +121,10 @@ func (d Device) reserve() (int, error) {
 }
 
 func (d Device) unused() error {
-	addresses, err := d.Addresses()
+	holder, address, err := d.carries()
 	switch {
 	case err != nil:
-		return fmt.Errorf("%s: listing its addresses: %w", d.Name, err)
+		return fmt.Errorf("%s: listing the addresses on it and above it: %w", d.Name, err)
 	case !d.Ethernet:
 		return refuse(d.Name, "not an Ethernet interface", "choose another: ip -brief link")
 	case d.Master != 0:
@@ -127,13 +133,24 @@ func (d Device) unused() error {
 			master = link.Attrs().Name
 		}
 		return refuse(d.Name, "in use as a port of "+master, "release it: ip link set "+d.Name+" nomaster")
-	case len(addresses) > 0:
-		return refuse(d.Name, "in use with the address "+addresses[0]+", which a switch port would cut off", "if nothing needs it: ip address flush dev "+d.Name)
+	case holder == d.Name:
+		return refuse(d.Name, "in use with the address "+address+", which a switch port would cut off", "if nothing needs it: ip address flush dev "+d.Name)
+	case holder != "":
+		return refuse(d.Name, "in use below "+holder+", whose address "+address+" a switch port would cut off", "if nothing needs it: ip address flush dev "+holder)
 	case d.XDP:
 		return refuse(d.Name, fmt.Sprintf("in use by XDP program %d", d.XDPProgram),
 			fmt.Sprintf("stop its owner, or detach it: ip link set %[1]s xdp off; ip link set %[1]s xdpgeneric off", d.Name))
 	}
 	return nil
+}
+
+// Lock keeps every switch from taking a device for a port, until unlock is called.
+func Lock(index int) (unlock func(), err error) {
+	fd, err := lockIndex(index)
+	if err != nil {
+		return nil, err
+	}
+	return func() { unix.Close(fd) }, nil
 }
 
 // lockIndex binds an abstract Unix socket. Its name belongs to the network

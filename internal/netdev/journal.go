@@ -63,7 +63,7 @@ func readJournal(path string) (j journal, err error) {
 		err = fmt.Errorf("version %d, and this Weir reads version %d", j.Version, journalVersion)
 	}
 	for _, s := range j.Before {
-		if err == nil && !s.same(mtuSetting(0)) && !slices.ContainsFunc(portSettings, s.same) {
+		if err == nil && !slices.ContainsFunc(journalled, s.same) {
 			err = fmt.Errorf("unknown setting %q", s.Name)
 		}
 	}
@@ -96,6 +96,7 @@ func (j *journal) save(stateDir string) error {
 func (j *journal) undo(stateDir string) error {
 	link, err := netlink.LinkByIndex(j.Index)
 	if err == nil {
+		err = removeFilter(j.Index, true)               // a killed switch's
 		states, _ := driver.Features(link.Attrs().Name) // without them, every feature is written
 		for _, s := range slices.Backward(j.Before) {
 			if value, ok := s.read(link.Attrs(), states); !ok || value != s.Value {

@@ -32,7 +32,7 @@ func check(err error) {
 // state is every setting that a lease may change.
 func state(name string) (all []setting) {
 	link, states := must(netlink.LinkByName(name)), must(driver.Features(name))
-	for _, s := range append(slices.Clone(portSettings), mtuSetting(0)) {
+	for _, s := range journalled {
 		var ok bool
 		if s.Value, ok = s.read(link.Attrs(), states); ok {
 			all = append(all, s)
@@ -41,12 +41,18 @@ func state(name string) (all []setting) {
 	return all
 }
 
+// kill does to a lease what the kernel does when its process dies.
+func kill(l *Lease) {
+	unix.Close(l.lock)
+	l.demote()
+}
+
 func TestSettingsAreRestored(t *testing.T) {
 	for name, end := range map[string]func(l *Lease, d Device){
 		"on release":   func(l *Lease, _ Device) { check(l.Release()) },
-		"after a kill": func(l *Lease, _ Device) { unix.Close(l.lock); check(Recover(l.stateDir)) },
+		"after a kill": func(l *Lease, _ Device) { kill(l); check(Recover(l.stateDir)) },
 		"by the next claim": func(l *Lease, d Device) {
-			unix.Close(l.lock)
+			kill(l)
 			check(must(Claim(d, l.stateDir)).Release())
 		},
 	} {
@@ -57,8 +63,9 @@ func TestSettingsAreRestored(t *testing.T) {
 			before := state("port")
 			l := must(Claim(d, dir))
 			check(Recover(dir)) // must leave a claimed device alone
+			check(l.SuitXDP())
 			for _, s := range state("port") {
-				if s.Name != "mtu" && !slices.Contains(portSettings, s) {
+				if wanted := slices.Concat(portSettings, xdpSettings); slices.ContainsFunc(wanted, s.same) && !slices.Contains(wanted, s) {
 					t.Errorf("a claimed device has %+v", s)
 				}
 			}
@@ -137,8 +144,7 @@ func TestWatcherFollowsThePeersGRO(t *testing.T) {
 	_, known := d.XDPFeatures()
 	for _, on := range []bool{true, false} {
 		end.SetGRO(on)
-		nstest.Eventually(t, "the watcher tells", func() bool { return len(w.Changed()) > 0 })
-		<-w.Changed()
+		nstest.Eventually(t, "the watcher tells", func() bool { _, told := w.Take().ByIndex[d.Index]; return told || !known })
 		if got, why := d.AcceptsRedirects(true); got != (on && known) {
 			t.Errorf("with GRO %t: %t, because %s", on, got, why)
 		}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -27,21 +28,33 @@ const (
 )
 
 // portSettings are applied in this order: the kernel falls silent before the
-// device comes up.
+// device comes up. Sysctls are preferred to flags, because a device that leaves the
+// namespace leaves them behind.
 var portSettings = []setting{
-	{kindLink, "arp", 0},
+	ignoreARP,
 	{kindSysctl, "ipv6/disable_ipv6", 1},
 	{kindSysctl, "ipv4/forwarding", 0},
 	{kindSysctl, "ipv4/rp_filter", 1}, // without an address, this refuses IPv4 from any host
-	{kindFeature, "rx-vlan-hw-parse", 0},
-	{kindFeature, "rx-vlan-stag-hw-parse", 0},
 	{kindFeature, "rx-vlan-filter", 0},
 	{kindFeature, "rx-vlan-stag-filter", 0},
 	{kindFeature, "rx-lro", 0},
-	{kindFeature, "rx-gro-hw", 0},
-	{kindLink, "promisc", 1},
 	{kindLink, "up", 1},
 }
+
+// xdpSettings are for XDP, which sees neither a stripped tag nor where frames were merged.
+var xdpSettings = []setting{
+	{kindFeature, "rx-vlan-hw-parse", 0},
+	{kindFeature, "rx-vlan-stag-hw-parse", 0},
+	{kindFeature, "rx-gro-hw", 0},
+}
+
+var (
+	ignoreARP = setting{kindSysctl, "ipv4/arp_ignore", 8}
+	noARP     = setting{kindLink, "arp", 0} // for when /proc/sys is read-only
+)
+
+// journalled is every setting that a journal may hold, of this release or an earlier one.
+var journalled = slices.Concat(portSettings, xdpSettings, []setting{noARP, mtuSetting(0), {kindLink, "promisc", 1}})
 
 func (s setting) same(other setting) bool { return s.Kind == other.Kind && s.Name == other.Name }
 
@@ -58,10 +71,14 @@ func number(on bool) int {
 }
 
 // Offloads lists the active offloads that a port must do without: those that
-// Claim turns off, and those that the driver keeps on.
-func (d Device) Offloads() (changeable, fixed []string, err error) {
+// its lease turns off, and those that the driver keeps on.
+func (d Device) Offloads(xdp bool) (changeable, fixed []string, err error) {
 	states, err := driver.Features(d.Name)
-	for _, s := range portSettings {
+	settings := portSettings
+	if xdp {
+		settings = slices.Concat(portSettings, xdpSettings)
+	}
+	for _, s := range settings {
 		if state := states[s.Name]; state.Active && state.Changeable {
 			changeable = append(changeable, s.Name)
 		} else if state.Active {
@@ -86,6 +103,12 @@ func (s setting) read(a *netlink.LinkAttrs, states map[string]driver.Feature) (i
 		"up": number(a.RawFlags&unix.IFF_UP != 0), "mtu": a.MTU,
 	}[s.Name]
 	return value, ok
+}
+
+// holds reports whether a sysctl has its value on a device.
+func (s setting) holds(device string) bool {
+	value, ok := s.read(&netlink.LinkAttrs{Name: device}, nil)
+	return ok && value == s.Value
 }
 
 var linkSwitches = map[string][2]func(netlink.Link) error{

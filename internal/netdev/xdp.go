@@ -53,7 +53,7 @@ func (d Device) AcceptsRedirects(native bool) (bool, string) {
 	case !known:
 		return false, "this kernel does not say whether it accepts redirected frames (Linux 6.3)"
 	case features&XDPTransmit == 0 && d.Driver == "veth":
-		return false, "its veth peer has GRO off; at that end: ethtool -K PEER gro on"
+		return false, "its veth peer has neither GRO nor XDP on"
 	case features&XDPTransmit == 0:
 		return false, "its driver does not accept redirected frames"
 	case features&XDPTransmitLong == 0 && d.MTU > SingleBufferMTU:

@@ -3,7 +3,7 @@ package packet
 // Traits are facts about a frame that no header field states by itself.
 type Traits uint16
 
-// The values are shared with the XDP program.
+// The values are shared with the kernel path.
 const (
 	Fragment      Traits = 1 << iota // any fragment
 	LaterFragment                    // one without the transport header

@@ -8,10 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/weirswitch/weir/bpf"
-	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/datapath/port/afxdp"
+	"github.com/weirswitch/weir/datapath/port/tc"
 	"github.com/weirswitch/weir/internal/netdev"
-	"github.com/weirswitch/weir/internal/packet"
 )
 
 // Level says how much a Finding matters.
@@ -48,6 +47,21 @@ func Doctor(names []string) []Finding {
 	return f
 }
 
+const newerKernel = "use Linux 5.15 or later, with CAP_BPF and CAP_PERFMON"
+
+func probeTC() error {
+	maps, err := bpf.NewMaps(bpf.Sizes{Buckets: 1, Entries: 1, Blocked: 1})
+	if err != nil {
+		return err
+	}
+	defer maps.Close()
+	programs, err := maps.LoadTC(bpf.TCOptions{Ports: 1, Workers: 1})
+	if err == nil {
+		programs.Close()
+	}
+	return err
+}
+
 func (f *findings) machine() {
 	needed := netdev.Lacking(unix.CAP_NET_ADMIN, unix.CAP_NET_RAW)
 	fast := netdev.Lacking(unix.CAP_BPF, unix.CAP_PERFMON, unix.CAP_IPC_LOCK)
@@ -64,8 +78,10 @@ func (f *findings) machine() {
 		run             func() error
 		good, bad, cure string
 	}{
-		{afxdp.Probe, "has AF_XDP", "only afpacket can work", "use a kernel with CONFIG_XDP_SOCKETS"},
-		{bpf.Probe, "loads the XDP program", "only afpacket can work", "use Linux 5.15 or later, with CAP_BPF and CAP_PERFMON"},
+		{afxdp.Probe, "has AF_XDP", "the afxdp backends cannot work", "use a kernel with CONFIG_XDP_SOCKETS"},
+		{bpf.Probe, "loads the XDP program", "the afxdp backends cannot work", newerKernel},
+		{probeTC, "loads the tc program", "the tc backend cannot work", newerKernel},
+		{tc.Probe, "has tap devices", "the tc backend cannot work", "modprobe tun, and let this user or container open /dev/net/tun"},
 		{afxdp.ProbeJumbo, "carries jumbo frames over AF_XDP", "jumbo frames take a slower way", "use Linux 6.6 or later"},
 	} {
 		if err := probe.run(); err != nil {
@@ -99,47 +115,74 @@ func (f *findings) device(name string) {
 	if d.Enabled && !d.Carrier {
 		f.add(name, Warning, "has no carrier", "check the cable, or set the other end up")
 	}
-	if limit := port.MaxFrame - packet.EthernetLen - 2*packet.TagLen; d.MTU > limit {
-		f.add(name, Warning, fmt.Sprintf("frames over %d bytes will be dropped", port.MaxFrame), fmt.Sprintf("ip link set %s mtu %d", name, limit))
+	if d.HasIngressFilters() {
+		f.add(name, Warning, "has tc filters on its ingress, which will not see the frames that the switch takes", "look at them: tc filter show dev "+name+" ingress")
 	}
-	f.offloads(d)
-	f.driver(d)
+	features, known := d.XDPFeatures()
+	xdp := f.hook(d, features, known)
+	f.offloads(d, xdp)
+	if xdp {
+		f.driver(d, features, machineCPUs())
+	}
 }
 
-func (f *findings) offloads(d netdev.Device) {
-	changeable, fixed, err := d.Offloads()
+// hook says which backend `auto` tries first, and reports whether that is XDP.
+func (f *findings) hook(d netdev.Device, features netdev.XDPFeatures, known bool) bool {
+	switch {
+	case d.Kind != "":
+		f.add(d.Name, OK, "takes the tc backend, which keeps its offloads", "")
+		if why := rules[d.Driver].noNative; why != "" {
+			f.add(d.Name, OK, "never takes native XDP: "+why, "")
+		}
+		return false
+	case !known:
+		f.add(d.Name, Warning, "this kernel does not say what the driver can do; the switch tries XDP, and then tc", "use Linux 6.3 or later")
+	case features&netdev.XDPRedirect == 0:
+		f.add(d.Name, OK, "has no native XDP, so it takes the tc backend", "")
+		return false
+	case d.MTU > netdev.SingleBufferMTU && features&netdev.XDPReceiveLong == 0:
+		f.add(d.Name, Warning, "its driver may refuse native XDP at this MTU, and it then takes tc", fmt.Sprintf("ip link set %s mtu %d", d.Name, netdev.SingleBufferMTU))
+	case features&netdev.XDPZeroCopy != 0:
+		f.add(d.Name, OK, "has native XDP, with zero-copy while the kernel path is off", "")
+	default:
+		f.add(d.Name, OK, "has native XDP, in copy mode", "")
+	}
+	return true
+}
+
+func (f *findings) offloads(d netdev.Device, xdp bool) {
+	changeable, fixed, err := d.Offloads(xdp)
 	if err != nil {
 		f.add(d.Name, Warning, "cannot read its offloads: "+err.Error(), "look at them: ethtool -k "+d.Name)
 	}
 	if changeable != nil {
 		f.add(d.Name, OK, "the switch will turn off, and restore on exit: "+strings.Join(changeable, ", "), "")
 	}
-	if fixed != nil {
-		f.add(d.Name, Warning, "its driver keeps on "+strings.Join(fixed, ", ")+", so tagged or merged frames may be lost", "if they are, try --backend afpacket")
+	if fixed != nil && xdp {
+		f.add(d.Name, Warning, "its driver keeps on "+strings.Join(fixed, ", ")+", so tagged or merged frames may be lost", "if they are, try --backend tc")
 	}
 }
 
-func (f *findings) driver(d netdev.Device) {
-	features, known := d.XDPFeatures()
-	switch {
-	case !known:
-		f.add(d.Name, Warning, "this kernel does not say what the driver can do; the switch finds out by trying", "use Linux 6.3 or later")
-		return
-	case features&netdev.XDPRedirect == 0:
-		f.add(d.Name, Warning, "has no native XDP, so it will use the slower afxdp-generic", "use a device whose driver has XDP")
-		return
-	case d.MTU > netdev.SingleBufferMTU && features&netdev.XDPReceiveLong == 0:
-		f.add(d.Name, Warning, "its driver may refuse native XDP at this MTU", fmt.Sprintf("ip link set %s mtu %d", d.Name, netdev.SingleBufferMTU))
-	case features&netdev.XDPZeroCopy != 0:
-		f.add(d.Name, OK, "has native XDP with zero-copy", "")
-	default:
-		f.add(d.Name, OK, "has native XDP, in copy mode", "")
+// driver gives the rules for a card that takes XDP.
+func (f *findings) driver(d netdev.Device, features netdev.XDPFeatures, cpus int) {
+	r, about := rules[d.Driver], "driver "+d.Driver+" "
+	switch ok, why := acceptsRedirects(d, cpus); {
+	case r.queuePerCPU && d.Queues < cpus:
+		f.add(d.Name, Warning, "frames toward it take the slower tc hook: "+why,
+			fmt.Sprintf("keep all queues, and narrow RSS instead: ethtool -L %[1]s combined %[2]d; ethtool -X %[1]s equal %[3]d", d.Name, cpus, d.Queues))
+	case !ok && (r.noRedirects || d.XDP): // other drivers tell only once a program is attached
+		f.add(d.Name, OK, "frames toward it take the tc hook: "+why, "")
 	}
-	// Other drivers tell this only once a program is attached.
-	if ok, why := d.AcceptsRedirects(d.XDP); ok {
-		f.add(d.Name, OK, "the kernel path can send to it", "")
-	} else if d.Driver == "veth" || d.XDP {
-		cause, cure, _ := strings.Cut(why, "; ")
-		f.add(d.Name, Warning, "frames toward it take the slower workers: "+cause, cure)
+	if r.xdpMTU != 0 {
+		f.add(d.Name, OK, fmt.Sprintf("%srefuses an MTU above %d under XDP, so the switch detaches to set one", about, r.xdpMTU), "")
+	}
+	if r.addsQueues {
+		f.add(d.Name, OK, about+"adds queues for XDP, which the switch leaves unbound", "")
+	}
+	if r.zeroCopy != "" && features&netdev.XDPZeroCopy != 0 {
+		f.add(d.Name, OK, "in zero-copy mode "+about+r.zeroCopy, "")
+	}
+	if d.Queues > 1 {
+		f.add(d.Name, OK, "most cards spread only IP over their queues, so traffic in Weir's own headers will use one", "")
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/datapath/port/tc"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/netdev"
 	"github.com/weirswitch/weir/internal/packet"
@@ -21,7 +22,8 @@ import (
 
 // Config applies to every port of a Set.
 type Config struct {
-	Backend  string // auto (also if empty), afxdp, afxdp-generic or afpacket
+	Backend  string // auto (also if empty), tc, afxdp, afxdp-generic or afpacket
+	ZeroCopy ZeroCopy
 	BusyPoll bool
 	StateDir string
 	Log      *zap.Logger
@@ -31,6 +33,7 @@ type Config struct {
 type Status struct {
 	Number        flow.Port  `json:"number"`
 	Name          string     `json:"name"`
+	Interface     string     `json:"interface"` // the device's name now, which is Name unless it was renamed
 	Index         int        `json:"index"`
 	MAC           packet.MAC `json:"mac"`
 	MTU           int        `json:"mtu"`
@@ -42,7 +45,7 @@ type Status struct {
 	Why           string     `json:"why"`     // it has this backend, or none
 	ZeroCopy      bool       `json:"zero_copy"`
 	Queues        int        `json:"queues"`
-	KernelPath    bool       `json:"kernel_path"` // XDP may send frames out of it
+	KernelPath    bool       `json:"kernel_path"` // known flows reach it inside the kernel
 	KernelPathWhy string     `json:"kernel_path_why"`
 }
 
@@ -63,20 +66,22 @@ type Set struct {
 	config   Config
 	watcher  *netdev.Watcher
 	events   *herald
+	unsent   unsent
 	statuses atomic.Pointer[[]Status]
 	stop     chan struct{}
 	follower sync.WaitGroup
 
 	mu      sync.Mutex
 	members []*member // by number
+	hub     *tc.Hub   // nil until a port needs it
 	closed  bool
 }
 
 // New starts an empty Set.
 func New(dp *datapath.Datapath, c Config) (*Set, error) {
-	c.Backend, c.Log = cmp.Or(c.Backend, "auto"), cmp.Or(c.Log, zap.NewNop())
-	if candidates[c.Backend] == nil {
-		return nil, fmt.Errorf("unknown backend %q: choose auto, afxdp, afxdp-generic or afpacket", c.Backend)
+	c.Backend, c.Log = cmp.Or(c.Backend, auto), cmp.Or(c.Log, zap.NewNop())
+	if err := c.Check(dp.KernelPath()); err != nil {
+		return nil, err
 	}
 	if c.StateDir == "" {
 		return nil, errors.New("ports need a state directory, to record what they change: give --state-dir")
@@ -86,6 +91,8 @@ func New(dp *datapath.Datapath, c Config) (*Set, error) {
 		return nil, err
 	}
 	s := &Set{dp: dp, config: c, watcher: watcher, events: newHerald(), stop: make(chan struct{})}
+	s.unsent.log, s.unsent.devices = c.Log, map[flow.Port]*sender{}
+	dp.CountUnsent(s.unsent.take)
 	s.statuses.Store(&[]Status{})
 	s.follower.Go(s.follow)
 	return s, nil
@@ -110,6 +117,15 @@ func (s *Set) announce(kind Kind, m *member) {
 // Add makes a device a port, under the lowest free number if number is 0. On
 // failure nothing is changed.
 func (s *Set) Add(name string, number flow.Port) (flow.Port, error) {
+	return s.add(name, number, false)
+}
+
+// Await is Add, except that a device that is absent becomes the port when it appears.
+func (s *Set) Await(name string, number flow.Port) (flow.Port, error) {
+	return s.add(name, number, true)
+}
+
+func (s *Set) add(name string, number flow.Port, await bool) (flow.Port, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
@@ -118,7 +134,7 @@ func (s *Set) Add(name string, number flow.Port) (flow.Port, error) {
 	lowest := flow.Port(1)
 	for _, m := range s.members {
 		switch {
-		case m.name == name:
+		case m.name == name || m.lease != nil && m.status.Interface == name:
 			return 0, fmt.Errorf("%s: is port %d already", name, m.number)
 		case m.number == number:
 			return 0, fmt.Errorf("%s: port %d is taken by %s; choose another number", name, number, m.name)
@@ -129,7 +145,10 @@ func (s *Set) Add(name string, number flow.Port) (flow.Port, error) {
 	if number = cmp.Or(number, lowest); number > flow.MaxPort {
 		return 0, fmt.Errorf("%s: port numbers go from 1 to %d", name, flow.MaxPort)
 	}
-	m := &member{dp: s.dp, config: &s.config, name: name, number: number, log: s.config.Log.With(zap.String("port", name))}
+	if len(s.members) == datapath.MaxPorts {
+		return 0, fmt.Errorf("%s: a switch has at most %d ports", name, datapath.MaxPorts)
+	}
+	m := &member{Set: s, name: name, number: number, log: s.config.Log.With(zap.String("port", name))}
 	d, err := netdev.Lookup(name)
 	if err == nil {
 		d, err = m.claim(d)
@@ -137,7 +156,7 @@ func (s *Set) Add(name string, number flow.Port) (flow.Port, error) {
 	if err == nil {
 		err = m.open(d)
 	}
-	if err != nil {
+	if err != nil && (!await || !errors.Is(err, netdev.ErrMissing)) {
 		return 0, errors.Join(err, m.end())
 	}
 	m.refresh()
@@ -154,6 +173,18 @@ func (s *Set) find(name string) (*member, error) {
 		}
 	}
 	return nil, fmt.Errorf("%s: not a port of this switch\n  list them: weir show ports", name)
+}
+
+// Rename gives the port whose interface has this name the same name.
+func (s *Set) Rename(name string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, m := range s.members {
+		if m.lease != nil && m.status.Interface == name {
+			m.name, m.log = name, s.config.Log.With(zap.String("port", name))
+			s.refresh(m)
+		}
+	}
 }
 
 // Remove ends a port and restores its device.
@@ -206,14 +237,66 @@ func (s *Set) follow() {
 		case <-recovery.C:
 			s.recoverDevices()
 		case <-rescan.C:
+			s.mu.Lock()
+			s.refreshIf((*member).unannounced)
+			s.mu.Unlock()
 		case <-s.watcher.Changed():
+			s.mu.Lock()
+			changes := s.watcher.Take()
+			changes.All = !s.mendHub(changes) || changes.All
+			s.refreshIf(func(m *member) bool { return m.notice(changes) })
+			s.mu.Unlock()
 		}
-		s.mu.Lock()
-		for _, m := range s.members {
+	}
+}
+
+func (s *Set) refreshIf(stale func(*member) bool) {
+	for _, m := range s.members {
+		if stale(m) {
 			s.refresh(m)
 		}
-		s.mu.Unlock()
 	}
+}
+
+// tcHub loads the tc program for the first port that needs it.
+func (s *Set) tcHub() (*tc.Hub, error) {
+	if s.hub != nil {
+		return s.hub, nil
+	}
+	if err := tc.Probe(); err != nil { // the cheaper test first
+		return nil, err
+	}
+	programs, err := s.dp.TC()
+	if err == nil {
+		s.hub, err = tc.NewHub(programs)
+	}
+	return s.hub, err
+}
+
+// mendHub reports whether the hub still works. If not, it closes it with its ports.
+func (s *Set) mendHub(changes netdev.Changes) bool {
+	if s.hub == nil {
+		return true
+	}
+	err := s.hub.Mend(changes)
+	if err == nil {
+		return true
+	}
+	s.config.Log.Warn("the switch's own tap is gone; opening the ports again", zap.Error(err))
+	for _, m := range s.members {
+		if m.backend != nil && m.backend.tc != nil {
+			m.warn(m.close())
+		}
+	}
+	_ = s.closeHub() // its errors are those of the missing tap
+	return false
+}
+
+func (s *Set) closeHub() (err error) {
+	if s.hub != nil {
+		err, s.hub = s.hub.Close(), nil
+	}
+	return err
 }
 
 func (s *Set) recoverDevices() {
@@ -235,6 +318,7 @@ func (s *Set) Close() (err error) {
 	for len(s.members) > 0 {
 		err = errors.Join(err, s.remove(s.members[0]))
 	}
+	err = errors.Join(err, s.closeHub(), s.unsent.close())
 	s.mu.Unlock()
 	close(s.stop)
 	s.follower.Wait()

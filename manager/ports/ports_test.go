@@ -49,21 +49,20 @@ func await(t *testing.T, s *Set, what string, holds func(Status) bool) {
 }
 
 func TestAPortFollowsItsDevice(t *testing.T) {
-	for choice, backends := range candidates {
+	for choice, backend := range map[string]string{auto: hooked, hooked: hooked, native: native, generic: generic, packets: packets} {
 		t.Run(choice, func(t *testing.T) {
 			s, end := newSet(t, choice), wiretest.Pair(t, "port", "host", wiretest.Options{})
 			var events []Event
 			s.Subscribe(func(e Event) { events = append(events, e) })
 			must(s.Add("port", 7))
-			working := func(p Status) bool { return p.Up && p.Number == 7 && p.Backend == backends[0] }
+			working := func(p Status) bool { return p.Up && p.Number == 7 && p.Backend == backend }
 			await(t, s, "it works", working)
 			end.SetUp(false)
 			await(t, s, "it is down", func(p Status) bool { return !p.Up && p.Present })
 			end.SetUp(true)
 			await(t, s, "it is up", working)
-			if _, known := must(netdev.Lookup("port")).XDPFeatures(); known {
-				end.SetGRO(true)
-				await(t, s, "the kernel path reaches it", func(p Status) bool { return p.KernelPath })
+			if p := s.List()[0]; p.KernelPath != (backend != packets) {
+				t.Errorf("the kernel path reaches it: %t, because %s", p.KernelPath, p.KernelPathWhy)
 			}
 			check(s.SetMTU("port", 9000))
 			if s.SetMTU("port", 1) == nil {
@@ -120,13 +119,13 @@ func TestNumbersAndRefusals(t *testing.T) {
 	}
 }
 
-func TestAutoSaysWhyItFellBack(t *testing.T) {
-	s := newSet(t, "auto")
-	bridge := &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: "plain"}} // has no native XDP
-	check(netlink.LinkAdd(bridge))
-	defer func() { check(netlink.LinkDel(bridge)) }()
-	must(s.Add("plain", 0))
-	if p := s.List()[0]; p.Backend != generic || !strings.Contains(p.Why, "attaching native XDP") {
+func TestAFallbackSaysWhy(t *testing.T) {
+	s := newSet(t, native)
+	tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "guest"}, Mode: netlink.TUNTAP_MODE_TAP}
+	check(netlink.LinkAdd(tap))
+	defer func() { check(netlink.LinkDel(tap)) }()
+	must(s.Add("guest", 0))
+	if p := s.List()[0]; p.Backend != generic || !strings.Contains(p.Why, rules["tun"].noNative) {
 		t.Errorf("got %+v", p)
 	}
 }
@@ -145,7 +144,7 @@ func TestDoctor(t *testing.T) {
 	wiretest.Pair(t, "port", "host", wiretest.Options{MTU: 20000})
 	before := must(netdev.Lookup("port"))
 	report := fmt.Sprint(Doctor([]string{"port", "absent"}))
-	for _, want := range []string{"kernel ok loads the XDP program", "port ok driver veth", "ip link set port mtu 16106", "absent problem no such"} {
+	for _, want := range []string{"kernel ok loads the XDP program", "port ok driver veth", "kernel ok loads the tc program", "port ok takes the tc backend", "absent problem no such"} {
 		if !strings.Contains(report, want) {
 			t.Errorf("%q is not in %s", want, report)
 		}

@@ -11,13 +11,13 @@ import (
 	"github.com/weirswitch/weir/internal/flow"
 )
 
-// The types here lie in memory that the XDP program reads, and mirror the
-// structs of bpf/xdp.c.
+// The types here lie in memory that the kernel path reads, and mirror the
+// structs of bpf/lib/table.h.
 
 // Key is the cached words of a flow key, already masked.
 type Key = [flow.CachedWords]uint64
 
-// Verb tells the XDP program what to do with an entry's frames.
+// Verb tells the kernel path what to do with an entry's frames.
 type Verb uint8
 
 // The verbs.
@@ -28,16 +28,17 @@ const (
 	Drop
 )
 
-// HeaderSize is the most bytes that the XDP program puts before a frame.
+// HeaderSize is the most bytes that the kernel path puts before a frame.
 const HeaderSize = 40
 
-// Action is what the XDP program does for an entry.
+// Action is what the kernel path does for an entry.
 type Action struct {
 	Out       uint16
 	MaxLen    uint16 // longer frames go to the workers
 	Verb      Verb
 	Pop, Push uint8
-	_         [5]byte
+	Wraps     bool   // the edit adds or removes a header of Weir's
+	Index     uint32 // of Out's interface
 }
 
 // Counter holds frames and bytes in one word, so that counting is one atomic
@@ -74,7 +75,7 @@ type Entry struct {
 	_          [6]byte
 }
 
-// Flags turn parts of the XDP program on.
+// Flags turn parts of the kernel path on.
 const (
 	Bypass     = 1 << iota // every frame goes to the workers
 	HasBlocked             // the port has entries in the blocked-host table
@@ -82,7 +83,7 @@ const (
 	Divert                 // control frames go to the manager
 )
 
-// Settings is one port's part of the XDP program's memory.
+// Settings is one port's part of the kernel path's memory.
 type Settings struct {
 	Flags      atomic.Uint32
 	tag        atomic.Uint32

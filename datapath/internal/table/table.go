@@ -1,5 +1,5 @@
 // Package table is the flow table: a cache of decisions that one writer fills
-// while the XDP program and any number of workers read it without locks.
+// while the kernel path and any number of workers read it without locks.
 //
 // Entries lie packed in an array, so that few flows touch few pages. An index
 // of 4-slot buckets points at them, and two keyed hash functions give each key

@@ -25,7 +25,7 @@ func (p *Port) Info() port.Info { return port.Info{Name: p.name, Backend: "afpac
 
 // Open implements port.Port.
 func (p *Port) Open(pool *port.Pool, _, _ int) (port.Lane, error) {
-	socket, err := packetsock.Open(pool, p.index, &p.group, 0)
+	socket, err := packetsock.Open(pool, p.index, &p.group)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", p.name, err)
 	}

@@ -115,18 +115,23 @@ func TestGenericModeCutsSegments(t *testing.T) {
 	}
 }
 
-func TestUMEMOutlivesItsFirstSocketAndDeadDevices(t *testing.T) {
+func TestPortsOutliveEachOtherAndDeadDevices(t *testing.T) {
 	pool, ends := newPool(t), map[string]*wiretest.End{}
 	for _, name := range []string{"a", "b", "c"} {
 		ends[name] = wiretest.Pair(t, name, name+"-host", wiretest.Options{})
 	}
-	open := func(name string) port.Lane { return must(attach(t, name, Options{}).Open(pool, 0, 1)) }
+	ports := map[string]*Port{}
+	open := func(name string) port.Lane {
+		ports[name] = attach(t, name, Options{})
+		return must(ports[name].Open(pool, 0, 1))
+	}
 	a, dead, c := open("a"), open("b"), open("c")
 	a.Close()
+	ports["a"].Close()
 	if err := netlink.LinkDel(must(netlink.LinkByName("b"))); err != nil {
 		t.Fatal(err)
 	}
-	a = open("a") // meets the queue's EBUSY, and the dead socket as its first donor
+	a = open("a") // meets the queue's EBUSY
 	frame := packettest.UDP(1, 2, 9)
 	ends["a"].Send(frame)
 	c.Send([]port.Frame{await(t, a)})

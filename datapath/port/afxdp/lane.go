@@ -1,17 +1,12 @@
 package afxdp
 
 import (
-	"errors"
-	"fmt"
-	"slices"
-
 	"github.com/weirswitch/weir/datapath/port"
-	"github.com/weirswitch/weir/datapath/port/internal/packetsock"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
-// Looking at the side socket costs a system call. A lane does it in one round
-// of sideEvery, and in every round for sideLinger rounds after a find.
+// Looking at the side costs a system call. While its sockets keep it busy, a lane does
+// that in one round of sideEvery, and in every round for sideLinger rounds after a find.
 const (
 	sideEvery  = 16
 	sideLinger = 256
@@ -21,47 +16,18 @@ const (
 type lane struct {
 	port        *Port
 	sockets     []*socket
-	side        *packetsock.Socket // or nil
+	side        port.Lane
 	descriptors []int
-	first       int // the socket that Receive starts with, in turn
-	sideIdle    uint
-}
-
-func (l *lane) open(pool *port.Pool, worker, workers int) (err error) {
-	p, o := l.port, l.port.options
-	for queue := worker; queue < o.Queues; queue += workers {
-		s, err := p.bind(pool, queue, queue == worker)
-		if err != nil {
-			return fmt.Errorf("queue %d: %w", queue, err)
-		}
-		l.sockets, l.descriptors = append(l.sockets, s), append(l.descriptors, s.fd)
-	}
-	for _, s := range l.sockets { // only now are the pool's shares known
-		s.refill()
-		if err := p.sockets.Put(uint32(s.queue), uint32(s.fd)); err != nil {
-			return fmt.Errorf("queue %d: entering its socket in the XDP program's map: %w", s.queue, err)
-		}
-	}
-	if len(l.sockets) == 0 {
-		l.side, err = packetsock.Open(pool, o.Index, nil, 0)
-	} else if o.passes() {
-		// The kernel takes a VLAN tag out between the program and the socket.
-		if l.side, err = packetsock.Open(pool, o.Index, &p.group, o.MaxLen()+1-packet.TagLen); err == nil {
-			l.descriptors = append(l.descriptors, l.side.Descriptors()...)
-		}
-	}
-	return err
+	first       int  // the socket that Receive starts with, in turn
+	sideIdle    uint // rounds since the side had a frame
 }
 
 func (l *lane) Receive(frames []port.Frame) (n int) {
-	l.sockets[0].flush() // a worker with other work to do never calls Busy
-	if l.side != nil {
-		if l.sideIdle++; l.sideIdle < sideLinger || l.sideIdle%sideEvery == 0 || l.side.Busy() {
-			// Half of the room, so that neither source starves the other.
-			if n = l.side.Receive(frames[:(len(frames)+1)/2]); n > 0 {
-				l.sideIdle = 0
-			}
-		}
+	sending := l.sockets[0].flush() // a worker with other work to do never calls Busy
+	l.sideIdle++
+	looked := l.sideIdle < sideLinger || l.sideIdle%sideEvery == 0 || l.side.Busy()
+	if looked { // with half of the room, so that neither source starves the other
+		n = l.receiveSide(frames[:(len(frames)+1)/2])
 	}
 	if l.first++; l.first == len(l.sockets) {
 		l.first = 0
@@ -72,29 +38,42 @@ func (l *lane) Receive(frames []port.Frame) (n int) {
 	for _, s := range l.sockets[:l.first] {
 		n += s.receive(frames[n:])
 	}
+	if n == 0 && !looked && !sending { // it may be the side that woke the worker
+		n = l.receiveSide(frames)
+	}
 	return n
 }
 
-func (l *lane) Send(frames []port.Frame) int {
-	s := l.sockets[0]
-	if l.side == nil || s.mode.chained {
-		return s.send(frames)
+func (l *lane) receiveSide(frames []port.Frame) int {
+	n := l.side.Receive(frames)
+	if n > 0 {
+		l.sideIdle = 0
 	}
-	// Without chains, frames too long for a chunk leave by the side socket.
-	n := 0
-	for n < len(frames) {
-		run := frames[n:]
-		var taken int
-		if long := slices.IndexFunc(run, func(f port.Frame) bool { return !s.pool.IsChunk(f) }); long == 0 {
-			run = run[:1]
-			taken = l.side.Send(run)
-		} else {
-			if long > 0 {
-				run = run[:long]
-			}
-			taken = s.send(run)
+	return n
+}
+
+// longest is the longest frame that the sockets send. The kernel lets one with a tag
+// be longer still, but only if that tag is beside its bytes, as the side can put it.
+func (l *lane) longest() uint32 {
+	limit := port.ChunkData
+	if l.sockets[0].mode.chained {
+		limit = maxChained
+	}
+	return uint32(min(limit, int(l.port.mtu.Load())+packet.EthernetLen+packet.TagLen))
+}
+
+func (l *lane) Send(frames []port.Frame) (n int) {
+	for longest := l.longest(); n < len(frames); {
+		long, end := frames[n].Len > longest, n+1
+		for end < len(frames) && frames[end].Len > longest == long {
+			end++
 		}
-		if n += taken; taken < len(run) {
+		if long {
+			n += l.side.Send(frames[n:end])
+		} else {
+			n += l.sockets[0].send(frames[n:end])
+		}
+		if n < end {
 			break
 		}
 	}
@@ -102,30 +81,18 @@ func (l *lane) Send(frames []port.Frame) int {
 }
 
 func (l *lane) Busy() bool {
-	busy := l.sockets[0].flush() || l.side != nil && l.side.Busy()
 	for _, s := range l.sockets {
-		// A queue without chunks would never wake the worker.
-		if s.filled < minFill {
-			s.refill()
-			busy = busy || s.filled < s.want
-		}
+		s.resume()
 	}
-	return busy
+	return l.sockets[0].flush() || l.side.Busy()
 }
 
 func (l *lane) Descriptors() []int { return l.descriptors }
 
-func (l *lane) Held() (n int) {
-	for _, s := range l.sockets {
-		n += s.filled + s.sending
-	}
-	return n
-}
+func (l *lane) Held() int { return l.side.Held() }
 
 func (l *lane) Lost() (receiving, sending uint64) {
-	if l.side != nil {
-		receiving, sending = l.side.Lost()
-	}
+	receiving, sending = l.side.Lost()
 	for _, s := range l.sockets {
 		in, out := s.lost()
 		receiving, sending = receiving+in, sending+out
@@ -133,14 +100,5 @@ func (l *lane) Lost() (receiving, sending uint64) {
 	return receiving, sending
 }
 
-// Close detaches the program first, because drivers expect that order.
-func (l *lane) Close() error {
-	err := l.port.detach()
-	for _, s := range l.sockets {
-		err = errors.Join(err, s.close())
-	}
-	if l.side != nil {
-		err = errors.Join(err, l.side.Close())
-	}
-	return err
-}
+// Close leaves the sockets to the port.
+func (l *lane) Close() error { return l.side.Close() }

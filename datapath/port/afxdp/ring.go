@@ -6,27 +6,26 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ringSize is the number of entries in every ring.
-const ringSize = 2048
-
 // ring is memory shared with the kernel. Its indices only grow, and wrap.
 type ring[T any] struct {
 	producer, consumer, flags *atomic.Uint32
-	entries                   *[ringSize]T
+	entries                   []T // a power of two
 	// ours is the index that we write, ahead of what is published. theirs is the
 	// kernel's as last read, which spares a shared cache line.
 	ours, theirs uint32
 }
 
+func (r *ring[T]) at(index uint32) *T { return &r.entries[index&uint32(len(r.entries)-1)] }
+
 func (r *ring[T]) needsWakeup() bool { return r.flags.Load()&unix.XDP_RING_NEED_WAKEUP != 0 }
 
 // outRing is the fill or TX ring: we write the producer index, and the kernel
-// the consumer index. It never overflows, because a socket has at most
-// ringSize chunks under way in each direction.
+// the consumer index. It never overflows, because it has an entry for each
+// chunk of its direction.
 type outRing[T any] struct{ ring[T] }
 
 func (r *outRing[T]) push(entry T) {
-	r.entries[r.ours%ringSize] = entry
+	*r.at(r.ours) = entry
 	r.ours++
 }
 
@@ -53,7 +52,7 @@ func (r *inRing[T]) ready(want int) int {
 	return int(r.theirs - r.ours)
 }
 
-func (r *inRing[T]) peek(i int) T { return r.entries[(r.ours+uint32(i))%ringSize] }
+func (r *inRing[T]) peek(i int) T { return *r.at(r.ours + uint32(i)) }
 
 func (r *inRing[T]) release(n int) {
 	r.ours += uint32(n)

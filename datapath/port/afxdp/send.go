@@ -1,6 +1,8 @@
 package afxdp
 
 import (
+	"math/bits"
+
 	"golang.org/x/sys/unix"
 
 	"github.com/weirswitch/weir/datapath/port"
@@ -12,22 +14,13 @@ import (
 
 func (s *socket) send(frames []port.Frame) (n int) {
 	s.complete()
-	// A stalled device must leave the pool's chunks to the other ports.
-	limit := min(ringSize, max(s.pool.Share()/2, minFill))
 	for _, f := range frames {
-		if s.sending >= limit {
-			break
-		}
-		// The kernel would never complete a descriptor that it finds invalid.
-		whole := s.pool.IsChunk(f) && f.At%port.ChunkSize+f.Len <= port.ChunkSize
-		if f.Len < packet.EthernetLen || !whole && !s.mode.chained {
+		if f.Len < packet.EthernetLen { // the kernel would never complete it
 			s.lostOut.Add(1)
-			s.pool.Put(f)
-		} else if whole {
-			s.queueChunk(f, 0)
-		} else if !s.scatter(f) {
+		} else if !s.queue(s.pool.Bytes(f)) {
 			break
 		}
+		s.pool.Put(f)
 		n++
 	}
 	s.tx.publish()
@@ -35,46 +28,39 @@ func (s *socket) send(frames []port.Frame) (n int) {
 	return n
 }
 
-func (s *socket) queueChunk(f port.Frame, options uint32) {
-	s.lend(f)
-	s.tx.push(unix.XDPDesc{Addr: uint64(f.At), Len: f.Len, Options: options})
-	s.sending++
-}
-
-// scatter queues a long frame as a chain of chunks, if there is room for all.
-func (s *socket) scatter(f port.Frame) bool {
-	var chain [port.MaxFrame/port.ChunkData + 2]port.Frame
-	parts := chain[:0]
-	for rest := s.pool.Bytes(f); len(rest) > 0; {
-		part, ok := port.Frame{}, false
-		if s.sending+len(parts) < ringSize {
-			part, ok = s.pool.Get(min(len(rest), port.ChunkData))
-		}
-		if !ok {
-			for _, part := range parts {
-				s.pool.Put(part)
-			}
-			return false
-		}
-		rest = rest[copy(s.pool.Bytes(part), rest):]
-		parts = append(parts, part)
+// queue copies a frame into one chunk or a chain of them, if there are enough.
+func (s *socket) queue(frame []byte) bool {
+	size := s.layout.chunkSize
+	if len(frame) > len(s.spare)*size {
+		return false
 	}
-	for _, part := range parts[:len(parts)-1] {
-		s.queueChunk(part, unix.XDP_PKT_CONTD)
+	for len(frame) > 0 {
+		last := len(s.spare) - 1
+		d := unix.XDPDesc{Addr: s.spare[last]}
+		s.spare = s.spare[:last]
+		d.Len = uint32(copy(s.umem[d.Addr:][:size], frame))
+		if frame = frame[d.Len:]; len(frame) > 0 {
+			d.Options = unix.XDP_PKT_CONTD
+		}
+		s.lent[s.chunk(d.Addr)] = true
+		s.tx.push(d)
 	}
-	s.queueChunk(parts[len(parts)-1], 0)
-	s.pool.Put(f)
 	return true
 }
 
+func (s *socket) chunk(at uint64) uint64 { return at >> bits.TrailingZeros(uint(s.layout.chunkSize)) }
+
+// sending is the number of chunks that the kernel has yet to give back.
+func (s *socket) sending() int { return s.layout.send - len(s.spare) }
+
 // flush moves sends along, and reports whether calling again soon will help.
 func (s *socket) flush() bool {
-	if s.sending == 0 {
+	if s.sending() == 0 {
 		return false
 	}
 	alive := s.kick()
 	s.complete()
-	return alive && s.sending > 0
+	return alive && s.sending() > 0
 }
 
 // kick asks the kernel to send what is queued, and reports whether the device
@@ -85,7 +71,7 @@ func (s *socket) kick() bool {
 		// Some drivers also complete only when woken.
 		return !s.busyPoll && !s.tx.needsWakeup() || !isDown(wake(unix.SYS_SENDTO, s.fd))
 	}
-	for tries := 0; tries < ringSize && !s.tx.drained(); tries++ {
+	for tries := 0; tries < sendChunks && !s.tx.drained(); tries++ {
 		before := s.tx.theirs + s.completion.producer.Load()
 		switch errno := wake(unix.SYS_SENDTO, s.fd); errno {
 		case unix.EBUSY: // the device dropped one frame, which still completes
@@ -103,12 +89,17 @@ func (s *socket) kick() bool {
 
 func isDown(errno unix.Errno) bool { return errno == unix.ENETDOWN || errno == unix.ENXIO }
 
+// complete takes back the chunks that were sent. It ignores any other: ice reports
+// frames that XDP redirected to the same ring as the socket's.
 func (s *socket) complete() {
-	if n := s.completion.ready(s.sending); n > 0 {
-		for i := range n {
-			s.pool.Put(s.reclaim(s.completion.peek(i), 0))
+	n := s.completion.ready(s.sending())
+	for i := range n {
+		at := s.completion.peek(i)
+		if chunk := s.chunk(at); chunk < uint64(len(s.lent)) && s.lent[chunk] {
+			s.lent[chunk], s.spare = false, append(s.spare, at&^uint64(s.layout.chunkSize-1))
 		}
+	}
+	if n > 0 {
 		s.completion.release(n)
-		s.sending -= n
 	}
 }

@@ -25,69 +25,77 @@ type socket struct {
 	tx         outRing[unix.XDPDesc]
 	completion inRing[uint64]
 
-	pool            *port.Pool
-	lent            []bool // by chunk: the kernel has it, and the rings do not say which
-	filled, sending int    // lent chunks, by direction
-	want            int    // what filled should be
+	pool   *port.Pool
+	umem   []byte
+	layout layout
+	spare  []uint64 // chunks to send from
+	lent   []bool   // by chunk: it was given to the kernel to send
 
-	fd, index, queue int
-	mode             mode
-	busyPoll         bool
-	mappings         [][]byte
+	fd       int
+	mode     mode
+	busyPoll bool
+	mappings [][]byte
 
-	lostIn, lostOut atomic.Uint64
-	mu              sync.Mutex // keeps lost away from a closed descriptor
-	closed          bool
-	stats           unix.XDPStatistics
+	lostOut atomic.Uint64
+	mu      sync.Mutex // keeps lost away from a closed descriptor
+	closed  bool
+	stats   unix.XDPStatistics
 }
 
-func (s *socket) lend(f port.Frame) { s.lent[f.At/port.ChunkSize] = true }
-
-func (s *socket) reclaim(at uint64, length uint32) port.Frame {
-	s.lent[at/port.ChunkSize] = false
-	return port.Frame{At: uint32(at), Len: length}
-}
-
-// open makes the socket and its rings, and binds it. It shares the UMEM of the
-// socket donor, or registers memory as a new one if donor is nil.
-func (s *socket) open(memory []byte, donor *socket, sends bool) (err error) {
+// open makes the socket with its memory and rings, and binds it to a device's queue.
+func (s *socket) open(index, queue int, l layout) (err error) {
 	if s.fd, err = unix.Socket(unix.AF_XDP, unix.SOCK_RAW|unix.SOCK_CLOEXEC, 0); err != nil {
 		return fmt.Errorf("opening an AF_XDP socket, which needs CAP_NET_RAW and CONFIG_XDP_SOCKETS: %w", err)
 	}
 	defer func() {
 		if err != nil {
-			err = errors.Join(err, s.release())
+			err = errors.Join(err, s.close())
 		}
 	}()
-	address := &unix.SockaddrXDP{Ifindex: uint32(s.index), QueueID: uint32(s.queue), Flags: s.mode.flags()}
-	if donor != nil {
-		address.Flags, address.SharedUmemFD = unix.XDP_SHARED_UMEM, uint32(donor.fd)
-	} else if err := register(s.fd, memory); err != nil {
-		return fmt.Errorf("locking %d MiB of frame buffers, which needs CAP_IPC_LOCK or a higher ulimit -l: %w", len(memory)>>20, err)
+	if s.umem, err = unix.Mmap(-1, 0, l.bytes(), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS); err != nil {
+		return fmt.Errorf("mapping frame buffers: %w", err)
+	}
+	s.mappings = append(s.mappings, s.umem)
+	if err := register(s.fd, s.umem, l.chunkSize); err != nil {
+		return fmt.Errorf("locking %d KiB of frame buffers, which needs CAP_IPC_LOCK or a higher ulimit -l: %w", len(s.umem)>>10, err)
 	}
 	var at unix.XDPMmapOffsets
 	if err := getOption(s.fd, unix.XDP_MMAP_OFFSETS, &at); err != nil {
 		return fmt.Errorf("asking for the rings' layout: %w", err)
 	}
 	err = errors.Join(
-		mapRing(s, &s.fill.ring, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_PGOFF_FILL_RING, at.Fr),
-		mapRing(s, &s.completion.ring, unix.XDP_UMEM_COMPLETION_RING, unix.XDP_UMEM_PGOFF_COMPLETION_RING, at.Cr),
-		mapRing(s, &s.rx.ring, unix.XDP_RX_RING, unix.XDP_PGOFF_RX_RING, at.Rx))
-	if err == nil && sends {
-		err = mapRing(s, &s.tx.ring, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, at.Tx)
+		mapRing(s, &s.fill.ring, l.receive, unix.XDP_UMEM_FILL_RING, unix.XDP_UMEM_PGOFF_FILL_RING, at.Fr),
+		mapRing(s, &s.completion.ring, max(l.send, 1), unix.XDP_UMEM_COMPLETION_RING, unix.XDP_UMEM_PGOFF_COMPLETION_RING, at.Cr),
+		mapRing(s, &s.rx.ring, l.receive, unix.XDP_RX_RING, unix.XDP_PGOFF_RX_RING, at.Rx))
+	if err == nil && l.send > 0 {
+		err = mapRing(s, &s.tx.ring, l.send, unix.XDP_TX_RING, unix.XDP_PGOFF_TX_RING, at.Tx)
 	}
 	if err != nil {
 		return fmt.Errorf("mapping the rings: %w", err)
 	}
-	if err := unix.Bind(s.fd, address); err != nil {
+	s.divide(l)
+	if err := unix.Bind(s.fd, &unix.SockaddrXDP{Ifindex: uint32(index), QueueID: uint32(queue), Flags: s.mode.flags()}); err != nil {
 		return fmt.Errorf("binding an AF_XDP socket: %w", err)
 	}
 	return s.tune()
 }
 
+// divide gives the kernel its chunks to receive into, and keeps the rest.
+func (s *socket) divide(l layout) {
+	s.layout, s.lent = l, make([]bool, l.receive+l.send)
+	for chunk := range s.lent {
+		if at := uint64(chunk * l.chunkSize); chunk < l.receive {
+			s.fill.push(at)
+		} else {
+			s.spare = append(s.spare, at)
+		}
+	}
+	s.fill.publish()
+}
+
 func (s *socket) tune() error {
 	// These two only add speed, where the kernel allows them.
-	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, txBudgetOption, ringSize)
+	_ = unix.SetsockoptInt(s.fd, unix.SOL_XDP, txBudgetOption, sendChunks)
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, sendBuffer)
 	if !s.busyPoll {
 		return nil
@@ -106,11 +114,11 @@ func (s *socket) lost() (receiving, sending uint64) {
 	if !s.closed {
 		_ = getOption(s.fd, unix.XDP_STATISTICS, &s.stats) // on failure the last counts stand
 	}
-	return s.lostIn.Load() + s.stats.Rx_dropped + s.stats.Rx_ring_full, s.lostOut.Load() + s.stats.Tx_invalid_descs
+	return s.stats.Rx_dropped + s.stats.Rx_ring_full, s.lostOut.Load() + s.stats.Tx_invalid_descs
 }
 
-// release ends the kernel's socket, which each mapping would keep alive.
-func (s *socket) release() (err error) {
+// close ends the kernel's socket, which each mapping would keep alive.
+func (s *socket) close() (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.closed = true
@@ -118,22 +126,4 @@ func (s *socket) release() (err error) {
 		err = errors.Join(err, unix.Munmap(m))
 	}
 	return errors.Join(err, unix.Close(s.fd))
-}
-
-// close gives every lent chunk back to the pool.
-func (s *socket) close() error {
-	s.lost()
-	umems.leave(s)
-	err := s.release()
-	if s.mode.zeroCopy {
-		awaitQueue(s.index, s.queue)
-	}
-	for chunk, lent := range s.lent {
-		if lent {
-			s.pool.Put(port.Frame{At: uint32(chunk * port.ChunkSize)})
-		}
-	}
-	s.lent, s.filled, s.sending = nil, 0, 0
-	s.pool.Reserve(-1)
-	return err
 }

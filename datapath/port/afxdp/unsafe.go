@@ -5,13 +5,11 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/weirswitch/weir/datapath/port"
 )
 
 // register makes memory the socket's UMEM.
-func register(fd int, memory []byte) error {
-	umem := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: port.ChunkSize}
+func register(fd int, memory []byte, chunkSize int) error {
+	umem := unix.XDPUmemReg{Addr: uint64(uintptr(unsafe.Pointer(&memory[0]))), Len: uint64(len(memory)), Size: uint32(chunkSize)}
 	_, _, errno := unix.Syscall6(unix.SYS_SETSOCKOPT, uintptr(fd), unix.SOL_XDP, unix.XDP_UMEM_REG, uintptr(unsafe.Pointer(&umem)), unsafe.Sizeof(umem), 0)
 	if errno != 0 {
 		return errno
@@ -29,18 +27,18 @@ func getOption[T any](fd, option int, value *T) error {
 }
 
 // mapRing has the kernel make one of the socket's rings, and points r at it.
-func mapRing[T any](s *socket, r *ring[T], option int, page int64, at unix.XDPRingOffset) error {
-	if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, ringSize); err != nil {
+func mapRing[T any](s *socket, r *ring[T], size, option int, page int64, at unix.XDPRingOffset) error {
+	if err := unix.SetsockoptInt(s.fd, unix.SOL_XDP, option, size); err != nil {
 		return err
 	}
-	memory, err := unix.Mmap(s.fd, page, int(at.Desc)+int(unsafe.Sizeof(*r.entries)), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
+	memory, err := unix.Mmap(s.fd, page, int(at.Desc)+size*int(unsafe.Sizeof(r.entries[0])), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_POPULATE)
 	if err != nil {
 		return err
 	}
 	s.mappings = append(s.mappings, memory)
 	word := func(offset uint64) *atomic.Uint32 { return (*atomic.Uint32)(unsafe.Pointer(&memory[offset])) }
 	r.producer, r.consumer, r.flags = word(at.Producer), word(at.Consumer), word(at.Flags)
-	r.entries = (*[ringSize]T)(unsafe.Pointer(&memory[at.Desc]))
+	r.entries = unsafe.Slice((*T)(unsafe.Pointer(&memory[at.Desc])), size)
 	return nil
 }
 

@@ -10,7 +10,7 @@ import (
 )
 
 // messageSize holds an IP packet of 64 KiB with the headers before it.
-const messageSize = 65 << 10
+const messageSize = 66 << 10
 
 // inbox holds one batch of messages until the caller has taken every frame.
 type inbox struct {
@@ -43,9 +43,6 @@ func (in *inbox) pending() bool { return in.next < in.count || in.nextLen() > 0 
 // Receive implements port.Lane.
 func (s *Socket) Receive(frames []port.Frame) (n int) {
 	in := s.in
-	if in == nil {
-		return 0
-	}
 	// Reads are limited, so that a flood of bad messages cannot hold the worker.
 	for reads := len(frames)/batch + 1; n < len(frames); {
 		switch length := in.nextLen(); {

@@ -32,7 +32,7 @@ type Socket struct {
 	fd          int
 	group       *Group
 	descriptors []int
-	in          *inbox // nil if the socket only sends
+	in          *inbox
 	out         outbox
 
 	lostIn, lostOut atomic.Uint64
@@ -40,25 +40,23 @@ type Socket struct {
 	closed          bool
 }
 
-// Open makes a socket on a device. It receives its group's share of the frames
-// of at least minLen bytes, not counting a VLAN tag. Without a group it only
-// sends.
-func Open(pool *port.Pool, index int, group *Group, minLen int) (*Socket, error) {
+// Open makes a socket on a device. It receives its group's share of the frames.
+func Open(pool *port.Pool, index int, group *Group) (*Socket, error) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return nil, fmt.Errorf("opening a packet socket, which needs CAP_NET_RAW: %w", err)
 	}
 	s := &Socket{pool: pool, fd: fd}
-	s.out.prepare()
-	if err := s.bind(index, group, minLen); err != nil {
+	s.out.prepare(index)
+	if err := s.bind(index, group); err != nil {
 		s.Close()
 		return nil, fmt.Errorf("binding a packet socket: %w", err)
 	}
 	return s, nil
 }
 
-func (s *Socket) bind(index int, group *Group, minLen int) error {
-	for _, option := range []int{unix.PACKET_VNET_HDR, unix.PACKET_AUXDATA, unix.PACKET_QDISC_BYPASS, unix.PACKET_IGNORE_OUTGOING} {
+func (s *Socket) bind(index int, group *Group) error {
+	for _, option := range []int{unix.PACKET_VNET_HDR, unix.PACKET_AUXDATA, unix.PACKET_IGNORE_OUTGOING} {
 		if err := unix.SetsockoptInt(s.fd, unix.SOL_PACKET, option, 1); err != nil {
 			return err
 		}
@@ -68,34 +66,30 @@ func (s *Socket) bind(index int, group *Group, minLen int) error {
 			_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, capped, socketBuffer/2)
 		}
 	}
-	if group == nil {
-		return unix.Bind(s.fd, &unix.SockaddrLinklayer{Ifindex: index})
-	}
 	// Until the socket is in its group it would see the others' frames too.
-	if err := s.filter(math.MaxUint32); err != nil {
+	if err := s.filter(0); err != nil {
 		return err
 	}
-	all := binary.NativeEndian.Uint16([]byte{0, unix.ETH_P_ALL})
-	if err := unix.Bind(s.fd, &unix.SockaddrLinklayer{Ifindex: index, Protocol: all}); err != nil {
+	if err := unix.Bind(s.fd, &unix.SockaddrLinklayer{Ifindex: index, Protocol: networkOrder(unix.ETH_P_ALL)}); err != nil {
 		return err
 	}
 	if err := group.join(s.fd); err != nil {
 		return err
 	}
 	s.group, s.in, s.descriptors = group, newInbox(), []int{s.fd}
-	return s.filter(uint32(minLen))
+	return s.filter(math.MaxInt32)
 }
 
-// filter admits incoming frames of at least minLen bytes. A fanout group does
+func networkOrder(protocol byte) uint16 { return binary.NativeEndian.Uint16([]byte{0, protocol}) }
+
+// filter admits so many bytes of each incoming frame. A fanout group does
 // not heed its members' PACKET_IGNORE_OUTGOING.
-func (s *Socket) filter(minLen uint32) error {
+func (s *Socket) filter(bytes uint32) error {
 	const packetType = 0xfffff004 // SKF_AD_OFF + SKF_AD_PKTTYPE
 	code := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS, K: packetType},
-		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: unix.PACKET_OUTGOING, Jt: 3},
-		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_LEN},
-		{Code: unix.BPF_JMP | unix.BPF_JGE | unix.BPF_K, K: minLen, Jf: 1},
-		{Code: unix.BPF_RET | unix.BPF_K, K: math.MaxInt32},
+		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: unix.PACKET_OUTGOING, Jt: 1},
+		{Code: unix.BPF_RET | unix.BPF_K, K: bytes},
 		{Code: unix.BPF_RET | unix.BPF_K},
 	}
 	return unix.SetsockoptSockFprog(s.fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(code)), Filter: &code[0]})
@@ -121,7 +115,7 @@ func (g *Group) join(fd int) error {
 
 // Busy reports frames that were read but not yet handed over, for which the
 // descriptor does not poll as readable.
-func (s *Socket) Busy() bool { return s.in != nil && s.in.pending() }
+func (s *Socket) Busy() bool { return s.in.pending() }
 
 // Descriptors implements port.Lane.
 func (s *Socket) Descriptors() []int { return s.descriptors }

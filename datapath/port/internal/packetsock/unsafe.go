@@ -23,6 +23,13 @@ func (m *message) setControl(c *control) {
 	m.SetControllen(int(unsafe.Sizeof(*c)))
 }
 
+func (m *message) setAddress(a *unix.RawSockaddrLinklayer) {
+	m.Name, m.Namelen = (*byte)(unsafe.Pointer(a)), 0
+	if a != nil {
+		m.Namelen = unix.SizeofSockaddrLinklayer
+	}
+}
+
 // transfer is recvmmsg or sendmmsg. Neither blocks, so the scheduler need not know.
 func transfer(call uintptr, fd int, messages []message) (int, unix.Errno) {
 	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(&messages[0])), uintptr(len(messages)), unix.MSG_DONTWAIT, 0, 0)

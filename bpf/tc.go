@@ -1,0 +1,99 @@
+package bpf
+
+import (
+	_ "embed"
+	"errors"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/cilium/ebpf"
+	"golang.org/x/sys/unix"
+)
+
+//go:embed tc.o
+var tcObject []byte
+
+// TapQueues is the most queues that the kernel gives a tap device.
+const TapQueues = 256
+
+// TCOptions size the tc program's tables.
+type TCOptions struct {
+	Ports, Workers int
+	QueueDepth     int // frames that may wait in one Queue
+	MaxFrame       int // longer frames are not let into a Queue
+}
+
+// PortsPerTap is how many ports have all their queues on one tap.
+func (o TCOptions) PortsPerTap() int { return TapQueues / o.Workers }
+
+// Slot is a port's place in the tc program: struct slot of tc.c.
+type Slot struct {
+	Settings        [304]byte // struct port
+	Tap, FirstQueue uint32
+	Dropped         atomic.Uint64
+}
+
+// Queue accounts for the frames that wait for a worker: struct queue of lib/tap.h.
+type Queue struct {
+	Queued, Taken atomic.Uint32
+	Port          atomic.Uint32 // its ifindex
+	Dropped       atomic.Uint64
+	_             [5]uint64
+}
+
+// TC is the tc program, of which one copy serves every port, and those that run on its taps.
+type TC struct {
+	TCOptions
+	Gate               *ebpf.Program // for a port's ingress
+	Steer, Admit, Send *ebpf.Program // for a tap; see lib/tap.h
+	Ports              *ebpf.Map     // slot numbers by ifindex
+	Taps               *ebpf.Map     // the number of a tap's first queue, by ifindex
+	Slots              []Slot
+	Queues             []Queue
+	// Quiesce is Maps.Quiesce.
+	Quiesce func() error
+
+	collection    *ebpf.Collection
+	slots, queues []byte
+}
+
+// LoadTC loads the tc programs.
+func (m *Maps) LoadTC(o TCOptions) (*TC, error) {
+	spec, err := parse(tcObject)
+	if err != nil {
+		return nil, err
+	}
+	taps := (o.Ports + o.PortsPerTap() - 1) / o.PortsPerTap()
+	for name, size := range map[string]int{"slots": o.Ports, "ports": o.Ports, "taps": taps, "queues": taps * TapQueues} {
+		spec.Maps[name].MaxEntries = uint32(size)
+	}
+	for name, shared := range m.shared {
+		spec.Maps[name].MaxEntries = shared.MaxEntries()
+	}
+	if err := setConstants(spec, map[string]int{"workers": o.Workers, "queue_depth": o.QueueDepth, "max_frame": o.MaxFrame}); err != nil {
+		return nil, err
+	}
+	c, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: m.shared})
+	if err != nil {
+		return nil, fmt.Errorf("loading the tc program: %w", err)
+	}
+	t := &TC{
+		TCOptions: o, Gate: c.Programs["weir_gate"], Steer: c.Programs["weir_steer"], Admit: c.Programs["weir_admit"], Send: c.Programs["weir_send"],
+		Ports: c.Maps["ports"], Taps: c.Maps["taps"], Quiesce: m.Quiesce, collection: c,
+	}
+	var slotsErr, queuesErr error
+	t.slots, slotsErr = mmap(c.Maps["slots"])
+	t.queues, queuesErr = mmap(c.Maps["queues"])
+	if err := errors.Join(slotsErr, queuesErr, c.Maps["alive"].Put(uint32(0), c.Programs["weir"])); err != nil {
+		t.Close()
+		return nil, fmt.Errorf("loading the tc program: %w", err)
+	}
+	t.Slots, t.Queues = elements[Slot](t.slots), elements[Queue](t.queues)
+	return t, nil
+}
+
+// Close releases the programs. A Gate that is still attached forwards nothing more.
+func (t *TC) Close() {
+	_, _ = unix.Munmap(t.slots), unix.Munmap(t.queues) // fails only for one that was never mapped
+	t.collection.Close()
+}
