@@ -21,6 +21,7 @@ const (
 	slotAction  = 40
 	lastKeyWord = 28 // holds the valid bit
 
+	dataPathBase = 0x2000000 // the watchdog sees no access below this
 	regWatchdog  = 0x2000400
 	regRowAction = 0x2001000
 	regRowMask   = 0x2001028 // a set bit is ignored

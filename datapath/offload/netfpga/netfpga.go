@@ -20,8 +20,9 @@ type registers interface {
 	Close() error
 }
 
-// watchdogMargin is just under the 8.6 s of silence after which the card
-// empties both tables.
+// watchdogMargin is just under the 8.6 s without an access to the data path's
+// registers after which the card empties both tables. The identity block and the
+// exact table are on other buses, so accesses to them do not count.
 const watchdogMargin = 8 * time.Second
 
 // Card is an offload.Device. Flows go in its exact table. The wildcard table
@@ -33,14 +34,14 @@ type Card struct {
 	slots      map[offload.ID]uint32
 	taken      [slots]bool
 
-	touched time.Time // the last access
-	err     error     // the first failure since the last flush; later accesses are skipped
+	fed time.Time // the last access that the watchdog saw
+	err error     // the first failure since the last flush; later accesses are skipped
 }
 
 // New takes over the card behind the registers, whose ports are these network
 // interfaces. If it fails, it closes the registers.
 func New(registers registers, interfaces [portCount]string) (*Card, error) {
-	c := &Card{registers: registers, interfaces: interfaces, slots: map[offload.ID]uint32{}, touched: time.Now()}
+	c := &Card{registers: registers, interfaces: interfaces, slots: map[offload.ID]uint32{}, fed: time.Now()}
 	err := c.identify()
 	if err == nil {
 		err = c.Flush()
@@ -79,25 +80,27 @@ func (c *Card) identify() error {
 	return nil
 }
 
-// usable reports whether an access may go ahead.
-func (c *Card) usable() bool {
+// usable reports whether an access may go ahead, and notes one that feeds the watchdog.
+func (c *Card) usable(address uint32) bool {
 	now := time.Now()
-	if silence := now.Sub(c.touched); c.err == nil && silence > watchdogMargin {
-		c.err = fmt.Errorf("the card was left alone for %v, so its watchdog may have emptied it", silence.Round(time.Second))
+	if silence := now.Sub(c.fed); c.err == nil && silence > watchdogMargin {
+		c.err = fmt.Errorf("the card's watchdog was not fed for %v, so it may have emptied the tables", silence.Round(time.Second))
 	}
-	c.touched = now
+	if address >= dataPathBase {
+		c.fed = now
+	}
 	return c.err == nil
 }
 
 func (c *Card) read(address uint32) (value uint32) {
-	if c.usable() {
+	if c.usable(address) {
 		value, c.err = c.registers.Read(address)
 	}
 	return value
 }
 
 func (c *Card) write(address, value uint32) {
-	if c.usable() {
+	if c.usable(address) {
 		c.err = c.registers.Write(address, value)
 	}
 }
@@ -192,6 +195,7 @@ func (c *Card) Remove(id offload.ID) (offload.Counts, error) {
 // Counters implements offload.Device. It also feeds the watchdog, and notices a
 // card that has left the bus or lost its bitfile.
 func (c *Card) Counters(report func(offload.ID, offload.Counts)) error {
+	c.read(regWatchdog) // also without flows, or the wildcard rows would go
 	if err := c.present(); err != nil {
 		return err
 	}
@@ -214,7 +218,7 @@ func (c *Card) present() error {
 
 // Flush implements offload.Device. It assumes nothing about what the card holds.
 func (c *Card) Flush() error {
-	c.err, c.touched, c.taken = nil, time.Now(), [slots]bool{}
+	c.err, c.fed, c.taken = nil, time.Now(), [slots]bool{}
 	clear(c.slots)
 	for slot := range uint32(slots) {
 		c.write(slotAddress(slot)+lastKeyWord, 0)

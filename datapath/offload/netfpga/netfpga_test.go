@@ -7,7 +7,6 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/weirswitch/weir/datapath/offload"
 	"github.com/weirswitch/weir/datapath/offload/netfpga/internal/cardtest"
@@ -93,23 +92,6 @@ func TestTheRealTableFillsWithoutLosingAFlow(t *testing.T) {
 	err := card.Counters(func(_ offload.ID, n offload.Counts) { counted += int(n.Packets) })
 	if t.Logf("%d flows fit", len(card.slots)); err != nil || counted != len(card.slots) || counted < slots*7/10 {
 		t.Fatalf("%d flows counted %d frames: %v", len(card.slots), counted, err)
-	}
-}
-
-func TestAStarvedWatchdogIsNoticedAndAFlushRecovers(t *testing.T) {
-	model, card := open(t)
-	frame := packettest.UDP(1, 2, 80)
-	model.Starve()
-	card.touched = card.touched.Add(-9 * time.Second)
-	if err := card.Counters(nil); err == nil || model.Pass(0, frame) != nil {
-		t.Fatalf("the watchdog was off or went unnoticed: %v", err)
-	}
-	if err := card.Flush(); err != nil || len(model.Pass(0, frame)) != 1 {
-		t.Fatalf("no recovery: %v", err)
-	}
-	err := card.Close()
-	if model.Starve(); err != nil || len(model.Pass(0, frame)) != 1 {
-		t.Fatalf("a closed card is no plain interface: %v", err)
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"time"
 )
 
 // Card is the model. Queue 2n is port n's wire, and 2n+1 its way to the CPU.
@@ -18,6 +19,7 @@ type Card struct {
 	sram     []uint32
 	rows     [32]row
 	failures int
+	unfed    time.Duration // since the watchdog last saw an access
 }
 
 type row struct {
@@ -34,7 +36,12 @@ type Output struct {
 const (
 	sramBase  = 0x1000000
 	slotWords = 32
-	watchdog  = 0x2000400
+
+	// The watchdog sits on the data path's bus, and sees no access to the core's
+	// registers or to the SRAM, which lie below.
+	dataPathBase    = 0x2000000
+	watchdog        = 0x2000400
+	watchdogTimeout = 8600 * time.Millisecond
 )
 
 var le, be = binary.LittleEndian, binary.BigEndian
@@ -62,6 +69,9 @@ func (c *Card) access(address uint32) (word *uint32, _ error) {
 	if c.failures > 0 {
 		c.failures--
 		return nil, errors.New("bus error")
+	}
+	if address >= dataPathBase {
+		c.unfed = 0
 	}
 	if i := (address - sramBase) / 4; i < uint32(len(c.sram)) {
 		return &c.sram[i], nil
@@ -111,14 +121,23 @@ func (c *Card) Write(address, value uint32) error {
 // Close does nothing: the card lives on.
 func (*Card) Close() error { return nil }
 
-// Starve does what 8.6 s without an access would.
-func (c *Card) Starve() {
+// Elapse moves the card's clock, which otherwise stands still. If the watchdog
+// is on and runs out, it empties both tables.
+func (c *Card) Elapse(d time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.words[watchdog]&1 != 0 {
+	c.unfed += d
+	if c.words[watchdog]&1 != 0 && c.unfed >= watchdogTimeout {
 		clear(c.sram)
 		clear(c.rows[:])
 	}
+}
+
+// Unfed is the time on the card's clock since the watchdog was last fed.
+func (c *Card) Unfed() time.Duration {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.unfed
 }
 
 // Hashes divides the key, as one number, by the two polynomials.
