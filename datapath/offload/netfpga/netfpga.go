@@ -160,7 +160,9 @@ func (c *Card) Install(id offload.ID, f offload.Flow) error {
 		if c.taken[slot] {
 			continue
 		}
-		c.count(slot) // clears what the last flow left
+		// Reading clears what was left here. count would skip the bytes if no frames show.
+		c.read(slotAddress(slot) + slotCounter)
+		c.read(slotAddress(slot) + slotCounter + 4)
 		c.writeWords(slotAddress(slot)+slotAction, a[:])
 		k[keyValid] = valid // in the word that is written last
 		c.writeWords(slotAddress(slot), k[:])

@@ -115,3 +115,16 @@ func TestOtherCardsAreRefused(t *testing.T) {
 		t.Errorf("the second card has %v: %v", got, err)
 	}
 }
+
+// The card is never reset, so a slot's two counters may hold anything.
+func TestAFlowInheritsNoCounts(t *testing.T) {
+	model, card, f, frame := openWithFlow(t)
+	k := keyOf(f.Match, 0)
+	counters := slotAddress(k.hashes()[0]%slots) + slotCounter
+	must(t, errors.Join(model.Write(counters, 0), model.Write(counters+4, 1000)))
+	must(t, card.Install(1, f))
+	model.Pass(0, frame)
+	if got, err := card.Remove(1); err != nil || got != (offload.Counts{Packets: 1, Bytes: uint64(len(frame))}) {
+		t.Fatalf("one frame of %d bytes counted as %+v: %v", len(frame), got, err)
+	}
+}
