@@ -61,10 +61,22 @@ func (r refusal) Error() string { return "the OF-DPA agent refused a request: " 
 // do sends requests and waits until they have taken effect, in any order. each
 // gets the parts of their replies.
 func (a *agent) do(each func(*openflow.Reply), requests ...openflow.Appender) error {
+	return a.ask(func(body []byte) error {
+		var reply openflow.Reply
+		err := reply.Decode(body)
+		if err == nil && each != nil {
+			each(&reply)
+		}
+		return err
+	}, requests...)
+}
+
+// ask is do for replies that the caller decodes.
+func (a *agent) ask(decode func(body []byte) error, requests ...openflow.Appender) error {
 	if a.broken {
 		return errors.New("the connection to the OF-DPA agent is lost")
 	}
-	err := a.exchange(each, requests)
+	err := a.exchange(decode, requests)
 	if err != nil && !errors.As(err, new(refusal)) {
 		a.broken = true
 		return fmt.Errorf("talking to the OF-DPA agent: %w", err)
@@ -72,7 +84,7 @@ func (a *agent) do(each func(*openflow.Reply), requests ...openflow.Appender) er
 	return err
 }
 
-func (a *agent) exchange(each func(*openflow.Reply), requests []openflow.Appender) (refused error) {
+func (a *agent) exchange(decode func(body []byte) error, requests []openflow.Appender) (refused error) {
 	var out []byte
 	for _, r := range append(requests, openflow.TypeBarrierRequest) {
 		a.xid++
@@ -100,10 +112,7 @@ func (a *agent) exchange(each func(*openflow.Reply), requests []openflow.Appende
 				refused = refusal{failure.Err}
 			}
 		case openflow.TypeMultipartReply:
-			var reply openflow.Reply
-			if err = reply.Decode(m.Body()); err == nil && each != nil {
-				each(&reply)
-			}
+			err = decode(m.Body())
 		}
 	}
 	return err

@@ -34,8 +34,8 @@ func must(t *testing.T, err error) {
 }
 
 // asic is a private Open vSwitch in the place of an ASIC with two ports. A relay
-// before it checks every message against the table pattern, and another
-// connection plays the driver that gives each port an interface, port1 and port2.
+// before it applies the agent's rules and the table pattern to every message, and
+// another connection plays the driver that gives each port an interface, port1 and port2.
 type asic struct {
 	t       *testing.T
 	dir     string
@@ -44,6 +44,7 @@ type asic struct {
 	trapped atomic.Int64
 	seen    atomic.Pointer[chan offloadtest.Sighting] // gets trapped frames, if set
 	relays  chan net.Conn
+	rules   agentRules
 	work    sync.WaitGroup
 }
 
@@ -170,14 +171,10 @@ func (a *asic) listen(p *pattern) {
 			var changed atomic.Bool
 			a.work.Go(func() {
 				relay(weir, ovs, func(m openflow.Message) []byte {
-					if !p.admits(m) {
-						a.t.Errorf("outside the table pattern: %x", []byte(m))
-					}
 					if m.Type() == openflow.TypeFlowMod {
 						changed.Store(true)
 					}
-					m, _ = standard(m)
-					return m
+					return a.translate(m, p, weir)
 				})
 			})
 			a.work.Go(func() {
@@ -193,6 +190,37 @@ func (a *asic) listen(p *pattern) {
 			})
 		}
 	})
+}
+
+// translate returns what Open vSwitch gets in the place of a controller's message.
+func (a *asic) translate(m openflow.Message, p *pattern, controller net.Conn) (out []byte) {
+	v := a.rules.judge(m)
+	if v.fault != nil {
+		a.t.Error(v.fault)
+	}
+	if v.refusal != nil {
+		_, _ = controller.Write(v.refusal.Append(nil, m.XID())) // the relay notices a closed connection
+	}
+	for _, m := range v.forward {
+		if !p.admits(m) {
+			a.t.Errorf("outside the table pattern: %x", []byte(m))
+		}
+		m, _ = standard(m)
+		out = append(out, m...)
+	}
+	return out
+}
+
+// plant leaves groups and entries as another controller might, in this order.
+func (a *asic) plant(requests ...openflow.Appender) {
+	a.t.Helper()
+	ovs, err := dial("unix:" + filepath.Join(a.dir, "br0.mgmt"))
+	must(a.t, err)
+	defer ovs.conn.Close()
+	for _, r := range requests {
+		a.rules.judge(r.Append(nil, 0))
+		must(a.t, ovs.do(nil, r))
+	}
 }
 
 // crosses sends a frame from a port until the wanted one leaves by the other.

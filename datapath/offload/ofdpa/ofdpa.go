@@ -17,9 +17,16 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 )
 
-// An agent does not tell what the table holds. One that has less room says so
-// when it is full.
-var info = offload.Info{Name: "ofdpa", Capacity: 2048, IPv4: offload.Family{Can: offload.AllFields}, IPv6: offload.Family{Can: offload.AllFields}}
+var info = offload.Info{
+	Name: "ofdpa",
+	// An agent does not tell what the table holds. One that has less room says so
+	// when it is full.
+	Capacity: 2048,
+	IPv4:     offload.Family{Can: offload.AllFields},
+	// Every flow matches MAC addresses, and only the BCM56850 can match IPv6
+	// addresses in the same rule.
+	IPv6: offload.Family{Can: offload.AllFields &^ (offload.IPSrc | offload.IPDst)},
+}
 
 type installed struct {
 	entry  *openflow.FlowMod
@@ -36,11 +43,12 @@ func (f *installed) advance(now openflow.Counts) offload.Counts {
 }
 
 type device struct {
-	address string
-	agent   *agent
-	ports   map[offload.PortNumber]flow.Port // the ASIC's numbers
-	flows   map[offload.ID]*installed
-	users   map[openflow.GroupID]int
+	address  string
+	agent    *agent
+	ports    map[offload.PortNumber]flow.Port // the ASIC's numbers
+	admitted map[flow.Port]bool               // those that have all their entries
+	flows    map[offload.ID]*installed
+	users    map[openflow.GroupID]int
 }
 
 // Open connects to the agent at HOST:PORT or unix:PATH, and removes the entries
@@ -50,7 +58,7 @@ func Open(address string) (offload.Device, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &device{address: address, agent: a, flows: map[offload.ID]*installed{}, users: map[openflow.GroupID]int{}}
+	d := &device{address: address, agent: a, admitted: map[flow.Port]bool{}, flows: map[offload.ID]*installed{}, users: map[openflow.GroupID]int{}}
 	if err := d.wipe(); err != nil {
 		a.conn.Close()
 		return nil, err
@@ -73,25 +81,36 @@ func (d *device) SetPorts(ports []offload.Port) (own []offload.PortNumber, err e
 	if err != nil {
 		return nil, err
 	}
-	before, after := slices.Collect(maps.Values(d.ports)), slices.Collect(maps.Values(found))
-	var changes []openflow.Appender
-	for _, port := range before {
-		if slices.Contains(after, port) {
+	d.ports = found
+	return slices.Sorted(maps.Keys(found)), d.admitPorts()
+}
+
+// admitPorts gives entries to the ports that lack them, and takes them from those
+// that have left. After a failure, the next call makes up for what is missing.
+func (d *device) admitPorts() error {
+	wanted := slices.Sorted(maps.Values(d.ports))
+	for port := range d.admitted {
+		if slices.Contains(wanted, port) {
 			continue
 		}
-		for _, table := range []openflow.TableID{vlanTable, aclTable} {
-			m := deleteMarked(table, portCookie)
-			m.Match.With(flow.InPort, uint64(port))
-			changes = append(changes, m)
+		delete(d.admitted, port)
+		if err := d.agent.do(nil, deletePortEntries(port)...); err != nil {
+			return err
 		}
 	}
-	for _, port := range after {
-		if !slices.Contains(before, port) {
-			changes = append(changes, portEntries(port)...)
+	for _, port := range wanted {
+		if d.admitted[port] {
+			continue
 		}
+		if err := d.agent.do(nil, portEntries(port)...); err != nil {
+			return err
+		}
+		if err := d.agent.do(nil, untaggedEntry(port)); err != nil {
+			return err
+		}
+		d.admitted[port] = true
 	}
-	d.ports = found
-	return slices.Sorted(maps.Keys(found)), d.agent.do(nil, changes...)
+	return nil
 }
 
 func (d *device) Install(id offload.ID, f offload.Flow) error {
@@ -212,27 +231,17 @@ func (d *device) Flush() error {
 		return err
 	}
 	d.agent = a
-	err = d.wipe()
-	for _, port := range d.ports {
-		err = errors.Join(err, a.do(nil, portEntries(port)...))
-	}
-	return err
+	return cmp.Or(d.wipe(), d.admitPorts())
 }
 
 func (d *device) removeFlows() error {
-	// The ASIC keeps a group while anything refers to it.
-	var referring []openflow.Appender
-	for id := range d.users {
-		if id >= rewriteGroups {
-			referring = append(referring, deleteGroup(id))
-		}
-	}
 	clear(d.flows)
 	clear(d.users)
-	return cmp.Or(d.agent.do(nil, deleteMarked(aclTable, flowCookie)), d.agent.do(nil, referring...), d.agent.do(nil, deleteGroup(openflow.AllGroups)))
+	return cmp.Or(d.agent.do(nil, deleteMarked(aclTable, flowCookie)), d.agent.deleteGroups())
 }
 
 func (d *device) wipe() error {
+	clear(d.admitted)
 	return cmp.Or(d.removeFlows(), d.agent.do(nil, deleteMarked(vlanTable, portCookie), deleteMarked(aclTable, portCookie)))
 }
 

@@ -49,6 +49,13 @@ func TestFlowsInTheASIC(t *testing.T) {
 			Tagged: in != 0, VLAN: in, Proto: offload.UDP, IPSrc: spec.Src, IPDst: spec.Dst, SrcPort: 1000, DstPort: spec.DstPort,
 		}
 		m.Fields = m.Present()
+		if m.EthType == offload.IPv6 {
+			if err := d.Install(id, offload.Flow{Match: m, Out: 12}); !errors.Is(err, offload.ErrUnsupported) {
+				t.Fatalf("a flow with IPv6 addresses: %v", err)
+			}
+			m.Fields &^= offload.IPSrc | offload.IPDst
+			m.IPSrc, m.IPDst = netip.Addr{}, netip.Addr{}
+		}
 		must(t, d.Install(id, offload.Flow{Match: m, Edits: edits, Out: 12}))
 		if edits.Set&offload.EthDst != 0 {
 			spec.DstMAC = packet.MAC(edits.EthDst)
@@ -96,6 +103,32 @@ func TestFlowsInTheASIC(t *testing.T) {
 	if left := a.left(); left != 0 {
 		t.Errorf("%d entries and groups after closing", left)
 	}
+}
+
+var twoPorts = []offload.Port{{Number: 1, Name: "port1"}, {Number: 2, Name: "port2"}}
+
+func TestARefusedPortIsSetUpAgain(t *testing.T) {
+	a := newASIC(t)
+	d, err := Open(a.address)
+	must(t, err)
+	a.rules.refuseNextEntry()
+	if _, err := d.SetPorts(twoPorts); err == nil {
+		t.Fatal("a refused entry went unnoticed")
+	}
+	must(t, d.Flush())
+	holds := func(ports []offload.Port) {
+		t.Helper()
+		_, err := d.SetPorts(ports)
+		must(t, err)
+		const each = 5 // two traps, and entries for VLAN 4094, other tags and none
+		if got := a.left(); got != each*len(ports) {
+			t.Fatalf("%d entries for %d ports, want %d for each", got, len(ports), each)
+		}
+	}
+	holds(twoPorts)
+	holds(twoPorts[:1])
+	holds(twoPorts)
+	must(t, d.Close())
 }
 
 func TestOffloadedTrafficStopsReachingTheSwitch(t *testing.T) {

@@ -9,7 +9,6 @@ import (
 	"github.com/weirswitch/weir/datapath/offload"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/openflow"
-	"github.com/weirswitch/weir/internal/packet"
 )
 
 // From OF-DPA 2.02's table type pattern.
@@ -18,8 +17,8 @@ const (
 	terminationTable openflow.TableID = 20
 	aclTable         openflow.TableID = 60
 
-	untaggedPriority, taggedPriority = 3, 7
-	ipv4Priority, ipv6Priority       = 2, 4 // a trap lies just below each
+	nativePriority, taggedPriority = 3, 7
+	ipv4Priority, ipv6Priority     = 2, 4 // a trap lies just below each
 
 	rewriteGroups openflow.GroupID = 1 << 28
 	maxPort                        = 0xffff // that a group's number can name
@@ -53,20 +52,38 @@ func setVLAN(vlan uint16) flow.Action {
 	return flow.SetNumber(flow.VLANID, uint64(vlan|flow.VLANPresent))
 }
 
-// portEntries admit every frame of a port, and trap those that hit no flow.
+func onPort(port flow.Port) *flow.Match { return new(flow.Match).With(flow.InPort, uint64(port)) }
+
+// portEntries admit a port's tagged frames, and trap those that hit no flow.
 func portEntries(port flow.Port) []openflow.Appender {
-	on := func() *flow.Match { return new(flow.Match).With(flow.InPort, uint64(port)) }
-	tagged := on()
+	tagged := onPort(port)
 	tagged.Key.Set(flow.VLANID, flow.VLANPresent)
 	tagged.Mask.Set(flow.VLANID, flow.VLANPresent)
-	assign := []flow.Action{{Op: flow.OpPushVLAN, Arg: uint32(packet.TypeVLAN)}, setVLAN(nativeVLAN)}
+	admit := openflow.Instructions{Goto: terminationTable}
 	trap := openflow.Instructions{Clear: true, Apply: []flow.Action{{Op: flow.OpOutput, Arg: uint32(flow.PortController), Len: 0xffff}}}
 	return []openflow.Appender{
-		entry(aclTable, ipv4Priority-1, portCookie, on(), trap),
-		entry(aclTable, ipv6Priority-1, portCookie, on().With(flow.EthType, uint64(offload.IPv6)), trap),
-		entry(vlanTable, taggedPriority, portCookie, tagged, openflow.Instructions{Goto: terminationTable}),
-		entry(vlanTable, untaggedPriority, portCookie, on().With(flow.VLANID, 0), openflow.Instructions{Apply: assign, Goto: terminationTable}),
+		entry(aclTable, ipv4Priority-1, portCookie, onPort(port), trap),
+		entry(aclTable, ipv6Priority-1, portCookie, onPort(port).With(flow.EthType, uint64(offload.IPv6)), trap),
+		entry(vlanTable, taggedPriority, portCookie, tagged, admit),
+		entry(vlanTable, nativePriority, portCookie, onPort(port).With(flow.VLANID, nativeVLAN|flow.VLANPresent), admit),
 	}
+}
+
+// untaggedEntry puts a port's untagged frames in the native VLAN. The ASIC needs
+// that VLAN's exact entry first, so portEntries must have taken effect. Despite
+// the table pattern there is no push: the agent would take it for a second tag.
+func untaggedEntry(port flow.Port) *openflow.FlowMod {
+	assign := openflow.Instructions{Apply: []flow.Action{setVLAN(nativeVLAN)}, Goto: terminationTable}
+	return entry(vlanTable, nativePriority, portCookie, onPort(port).With(flow.VLANID, 0), assign)
+}
+
+func deletePortEntries(port flow.Port) (requests []openflow.Appender) {
+	for _, table := range []openflow.TableID{vlanTable, aclTable} {
+		m := deleteMarked(table, portCookie)
+		m.Match = *onPort(port)
+		requests = append(requests, m)
+	}
+	return requests
 }
 
 // vlans is a flow's VLAN inside the ASIC, on arrival and on leaving.
@@ -125,15 +142,15 @@ func aclEntry(id offload.ID, f offload.Flow, in flow.Port, group openflow.GroupI
 	number(offload.Proto, flow.IPProto, uint64(m.Proto))
 	number(offload.SrcPort, transportFields[m.Proto][0], uint64(m.SrcPort))
 	number(offload.DstPort, transportFields[m.Proto][1], uint64(m.DstPort))
-	src, dst, priority := flow.IPv4Src, flow.IPv4Dst, uint16(ipv4Priority)
-	if m.EthType == offload.IPv6 {
-		src, dst, priority = flow.IPv6Src, flow.IPv6Dst, ipv6Priority
-	}
 	if m.Fields&offload.IPSrc != 0 {
-		match.WithPrefix(src, netip.PrefixFrom(m.IPSrc, src.Bits()))
+		match.WithPrefix(flow.IPv4Src, netip.PrefixFrom(m.IPSrc, flow.IPv4Src.Bits()))
 	}
 	if m.Fields&offload.IPDst != 0 {
-		match.WithPrefix(dst, netip.PrefixFrom(m.IPDst, dst.Bits()))
+		match.WithPrefix(flow.IPv4Dst, netip.PrefixFrom(m.IPDst, flow.IPv4Dst.Bits()))
+	}
+	priority := uint16(ipv4Priority)
+	if m.EthType == offload.IPv6 {
+		priority = ipv6Priority
 	}
 	do := openflow.Instructions{Clear: group == 0}
 	if group != 0 {
