@@ -14,22 +14,8 @@ import (
 	"github.com/weirswitch/weir/datapath/offload"
 )
 
-const (
-	// From linux/pkt_cls.h. The netlink package sends these in the wrong byte order.
-	skipHardware, skipSoftware = 1, 2
-
-	// firstPriority is the first of three that are Weir's on its ports: all
-	// filters of one priority must have the same protocol.
-	firstPriority = 22000
-)
-
-var protocols = [...]uint16{unix.ETH_P_IP, unix.ETH_P_IPV6, unix.ETH_P_8021Q}
-
-// address is the place of a filter, or with handle 0, of all of its protocol.
-func address(index int, protocol uint16, handle uint32) *nl.TcMsg {
-	priority := uint32(firstPriority + slices.Index(protocols[:], protocol))
-	return &nl.TcMsg{Ifindex: int32(index), Handle: handle, Parent: netlink.HANDLE_MIN_INGRESS, Info: priority<<16 | uint32(nl.Swap16(protocol))}
-}
+// From linux/pkt_cls.h. The netlink package sends these in the wrong byte order.
+const skipHardware, skipSoftware = 1, 2
 
 func outerType(m offload.Match) uint16 {
 	if m.Tagged {
@@ -113,6 +99,9 @@ func addActions(list *nl.RtAttr, f offload.Flow, out int) {
 		order++
 		action := list.AddRtAttr(order, nil)
 		action.AddRtAttr(nl.TCA_ACT_KIND, nl.ZeroTerminated(kind))
+		if order == 1 {
+			action.AddRtAttr(nl.TCA_ACT_COOKIE, []byte(cookie))
+		}
 		return action.AddRtAttr(nl.TCA_ACT_OPTIONS|unix.NLA_F_NESTED, nil)
 	}
 	if f.Out == 0 {
@@ -152,17 +141,13 @@ type reading struct {
 	packets uint32
 }
 
-// decode reads the description of a filter, if it is one of Weir's.
-func decode(message []byte) (handle uint32, r reading, ok bool) {
-	if len(message) < nl.SizeofTcMsg {
-		return 0, r, false
+// reading returns a filter's count, if it is one of Weir's.
+func (d description) reading() (r reading, ok bool) {
+	basic := nested(d.firstAction(nl.TCA_ACT_STATS), nl.TCA_STATS_BASIC)
+	if !d.isOurs() || len(basic) < 12 {
+		return r, false
 	}
-	header := nl.DeserializeTcMsg(message)
-	basic := nested(message[nl.SizeofTcMsg:], nl.TCA_OPTIONS, nl.TCA_FLOWER_ACT, 1, nl.TCA_ACT_STATS, nl.TCA_STATS_BASIC)
-	if header.Info>>16-firstPriority >= uint32(len(protocols)) || len(basic) < 12 {
-		return 0, r, false
-	}
-	return header.Handle, reading{binary.NativeEndian.Uint64(basic), binary.NativeEndian.Uint32(basic[8:])}, true
+	return reading{binary.NativeEndian.Uint64(basic), binary.NativeEndian.Uint32(basic[8:])}, true
 }
 
 // native encodes an action's parameters. Their Serialize methods read two bytes past the end.

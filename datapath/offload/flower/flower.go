@@ -3,9 +3,9 @@
 package flower
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/safchain/ethtool"
 	"github.com/vishvananda/netlink"
@@ -40,6 +40,7 @@ func (f *filter) advance(now reading) offload.Counts {
 type device struct {
 	log     *zap.Logger
 	socket  *nl.SocketHandle
+	request func(kind, flags int, parts ...nl.NetlinkRequestData) ([][]byte, error) // execute, or a test's model
 	flags   uint32
 	suits   func(offload.Port) error
 	indexes map[offload.PortNumber]int
@@ -65,6 +66,7 @@ func Open(software bool, log *zap.Logger) (offload.Device, error) {
 		log: log, socket: &nl.SocketHandle{Socket: socket}, flags: skipSoftware, suits: offloads,
 		filters: map[uint32]*filter{}, handles: map[offload.ID]uint32{},
 	}
+	d.request = d.execute
 	if software {
 		d.flags, d.suits = skipHardware, hidden
 	}
@@ -97,7 +99,7 @@ func hidden(p offload.Port) error {
 	return nil
 }
 
-func (d *device) request(kind, flags int, parts ...nl.NetlinkRequestData) ([][]byte, error) {
+func (d *device) execute(kind, flags int, parts ...nl.NetlinkRequestData) ([][]byte, error) {
 	r := nl.NewNetlinkRequest(kind, flags)
 	r.Sockets, r.Data = map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: d.socket}, parts
 	return r.Execute(unix.NETLINK_ROUTE, 0)
@@ -116,10 +118,11 @@ func (d *device) SetPorts(ports []offload.Port) (own []offload.PortNumber, err e
 		if p.Index == 0 {
 			continue
 		}
-		if err := d.clear(p.Index); err != nil { // of what a killed switch left
+		others, err := d.clear(p.Index) // of what a killed switch left
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", p.Name, err)
 		}
-		if err := d.prepare(p); err != nil {
+		if err := d.prepare(p, others); err != nil {
 			if d.refused[p.Index] = true; !explained[p.Index] {
 				d.log.Warn("the port's flows are not offloaded", zap.String("port", p.Name), zap.Error(err))
 			}
@@ -130,8 +133,8 @@ func (d *device) SetPorts(ports []offload.Port) (own []offload.PortNumber, err e
 	return own, nil
 }
 
-func (d *device) prepare(p offload.Port) error {
-	if err := d.suits(p); err != nil {
+func (d *device) prepare(p offload.Port, others []description) error {
+	if err := cmp.Or(d.suits(p), checkVacant(p.Name, others)); err != nil {
 		return err
 	}
 	at := &nl.TcMsg{Ifindex: int32(p.Index), Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}
@@ -144,27 +147,29 @@ func (d *device) prepare(p offload.Port) error {
 // gone reports that a filter, or the interface that had it, does not exist.
 func gone(err error) bool { return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) }
 
-func (d *device) list(index int) ([][]byte, error) {
-	return d.request(unix.RTM_GETTFILTER, unix.NLM_F_DUMP, &nl.TcMsg{Ifindex: int32(index), Parent: netlink.HANDLE_MIN_INGRESS})
+func (d *device) list(index int) ([]description, error) {
+	messages, err := d.request(unix.RTM_GETTFILTER, unix.NLM_F_DUMP, &nl.TcMsg{Ifindex: int32(index), Parent: netlink.HANDLE_MIN_INGRESS})
+	return descriptions(messages), err
 }
 
-// clear removes Weir's priorities. It asks which exist, because the error for a
-// missing qdisc is the same as for a bad request.
-func (d *device) clear(index int) error {
-	messages, err := d.list(index)
+// clear removes Weir's filters from an interface, and returns the rest. It names
+// each one, since removing a whole priority could take another's filter along.
+func (d *device) clear(index int) (others []description, _ error) {
+	filters, err := d.list(index)
 	if err != nil {
-		return fmt.Errorf("listing filters: %w", err)
+		return nil, fmt.Errorf("listing filters: %w", err)
 	}
-	for _, protocol := range protocols {
-		at := address(index, protocol, 0)
-		if !slices.ContainsFunc(messages, func(m []byte) bool { return len(m) >= nl.SizeofTcMsg && nl.DeserializeTcMsg(m).Info == at.Info }) {
+	for _, f := range filters {
+		if !f.isOurs() && !f.isLegacy() {
+			others = append(others, f)
 			continue
 		}
+		at := &nl.TcMsg{Ifindex: int32(index), Handle: f.Handle, Parent: netlink.HANDLE_MIN_INGRESS, Info: f.Info}
 		if _, err := d.request(unix.RTM_DELTFILTER, unix.NLM_F_ACK, at); err != nil && !gone(err) {
-			return fmt.Errorf("removing filters: %w", err)
+			return nil, fmt.Errorf("removing filters: %w", err)
 		}
 	}
-	return nil
+	return others, nil
 }
 
 func (d *device) Install(id offload.ID, f offload.Flow) error {
@@ -206,8 +211,8 @@ func (d *device) Remove(id offload.ID) (counts offload.Counts, err error) {
 		return counts, fmt.Errorf("flow %d is not installed", id)
 	}
 	messages, err := d.request(unix.RTM_GETTFILTER, 0, f.at)
-	for _, m := range messages {
-		if _, now, ok := decode(m); ok {
+	for _, m := range descriptions(messages) {
+		if now, ok := m.reading(); ok {
 			counts = f.advance(now)
 		}
 	}
@@ -224,13 +229,13 @@ func (d *device) Remove(id offload.ID) (counts offload.Counts, err error) {
 
 func (d *device) Counters(report func(offload.ID, offload.Counts)) error {
 	for _, index := range d.indexes {
-		messages, err := d.list(index)
+		filters, err := d.list(index)
 		if err != nil && !errors.Is(err, nl.ErrDumpInterrupted) {
 			return fmt.Errorf("reading filters: %w", err)
 		}
-		for _, m := range messages {
-			handle, now, ok := decode(m)
-			if f := d.filters[handle]; ok && f != nil && int(f.at.Ifindex) == index && now != f.last {
+		for _, m := range filters {
+			now, ok := m.reading()
+			if f := d.filters[m.Handle]; ok && f != nil && int(f.at.Ifindex) == index && now != f.last {
 				report(f.id, f.advance(now))
 			}
 		}
@@ -240,7 +245,8 @@ func (d *device) Counters(report func(offload.ID, offload.Counts)) error {
 
 func (d *device) Flush() (err error) {
 	for _, index := range d.indexes {
-		err = errors.Join(err, d.clear(index))
+		_, failed := d.clear(index)
+		err = errors.Join(err, failed)
 	}
 	clear(d.filters)
 	clear(d.handles)

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"math"
 	"net"
+	"os/exec"
+	"strings"
 	"testing"
 
 	"go.uber.org/zap"
@@ -44,6 +46,7 @@ func TestEncoding(t *testing.T) {
 		{"IP source", "0a000001", []uint16{10}},
 		{"no source port", "", []uint16{20}},
 		{"destination port", "0035", []uint16{21}},
+		{"Weir's cookie", "77656972", []uint16{3, 1, 6}},
 		{"pop, then go on", "000000000000000003000000000000000000000001000000", []uint16{3, 1, 2, 2}},
 		{"redirect", "00000000000000000400000000000000000000000100000007000000", []uint16{3, 2, 2, 2}},
 	} {
@@ -85,6 +88,34 @@ func TestUnsuitablePortsTakeNoFilters(t *testing.T) {
 			t.Errorf("software %v: owns %v, %v", software, own, err)
 		}
 		must(t, d.Close())
+	}
+}
+
+// This needs no flower in the kernel, so unlike the VM's test it runs anywhere.
+func TestAPortWithAnothersFilterAtWeirsPriorityIsRefused(t *testing.T) {
+	tc := func(line string) string {
+		out, err := exec.Command("tc", strings.Fields(line)...).CombinedOutput()
+		if err != nil {
+			t.Fatalf("tc %s: %v: %s", line, err, out)
+		}
+		return string(out)
+	}
+	for n, priority := range []int{firstPriority, firstPriority - 1} {
+		port := fmt.Sprint("port", n+1)
+		wiretest.Pair(t, port, fmt.Sprint("host", n+1), wiretest.Options{})
+		tc("qdisc add dev " + port + " clsact")
+		tc(fmt.Sprintf("filter add dev %s ingress pref %d protocol ip u32 match u32 0 0 classid 1:1", port, priority))
+	}
+	before := tc("filter show dev port1 ingress")
+	d, err := Open(true, zap.NewNop())
+	must(t, err)
+	d.(*device).suits = func(offload.Port) error { return nil }
+	if own, err := d.SetPorts([]offload.Port{portOf(t, 1), portOf(t, 2)}); err != nil || len(own) != 1 || own[0] != 2 {
+		t.Errorf("owns %v, %v", own, err)
+	}
+	must(t, d.Close())
+	if after := tc("filter show dev port1 ingress"); after != before {
+		t.Errorf("the filter was %q, and is %q", before, after)
 	}
 }
 

@@ -67,6 +67,11 @@ func TestInKernel(t *testing.T) {
 		from.Send(frame)
 	}
 	shown := filters(t)
+	for _, want := range []string{"protocol ip pref 14 flower", "protocol ipv6 pref 15 flower", "protocol 802.1Q pref 16 flower", "cookie 77656972"} {
+		if !strings.Contains(shown, want) {
+			t.Errorf("tc does not show %q in %s", want, shown)
+		}
+	}
 	for _, c := range cases {
 		if !strings.Contains(shown, c.shown) {
 			t.Errorf("tc does not show %q in %s", c.shown, shown)
