@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -16,8 +15,9 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 )
 
-// patternFile is Broadcom's table type pattern for OF-DPA 2.02, which is not ours to ship.
-const patternFile = "../../../../shared/hardware/ofdpa-2.02-table-pattern.json"
+// patternVariable names the file with Broadcom's table type pattern for OF-DPA
+// 2.02, which is not ours to ship.
+const patternVariable = "WEIR_OFDPA_PATTERN"
 
 // A node is an instruction or action of the pattern or of a message, or a choice among some.
 type node struct {
@@ -51,13 +51,14 @@ type pattern struct {
 	} `json:"group_entry_types"`
 }
 
-// loadPattern returns nil if the file is not there.
+// loadPattern returns nil if no file is named.
 func loadPattern(t *testing.T) (p *pattern) {
-	text, err := os.ReadFile(patternFile)
-	if errors.Is(err, os.ErrNotExist) {
-		t.Log("messages are not compared with the table pattern: there is no", patternFile)
+	file := os.Getenv(patternVariable)
+	if file == "" {
+		t.Log("messages are not compared with the table pattern: set", patternVariable)
 		return nil
 	}
+	text, err := os.ReadFile(file)
 	must(t, err)
 	must(t, json.Unmarshal(text, &p))
 	return p
