@@ -1,6 +1,9 @@
 SHELL := bash
 .SHELLFLAGS := -o pipefail -c
 export CGO_ENABLED ?= 0
+# sudo resets PATH, so look for Go where it is usually installed.
+CALLERS_HOME := $(if $(SUDO_USER),$(shell getent passwd '$(SUDO_USER)' | cut -d: -f6),$(HOME))
+export PATH := $(PATH):/usr/sbin:/sbin:/usr/local/go/bin:/usr/lib/go/bin:/snap/bin:$(CALLERS_HOME)/go/bin:$(CALLERS_HOME)/.local/go/bin
 
 # What the tests and the BPF build need, as COMMAND-OR-FILE:DEBIAN-PACKAGE.
 TEST_NEEDS := ip:iproute2 ethtool:ethtool ping:iputils-ping lldpd:lldpd dnsmasq:dnsmasq-base ovs-vswitchd:openvswitch-switch \
@@ -25,9 +28,10 @@ GO_TEST := go test -count=1 -json -timeout 9m
 .PHONY: build demo test test-race soak test-vm lint bpf fuzz clean help
 
 build: ## build bin/weir, a static binary
+	@command -v go >/dev/null || { echo 'cannot find Go: install it, or run: sudo env "PATH=$$PATH" make $(MAKECMDGOALS)' >&2; exit 1; }
 	CGO_ENABLED=0 go build -o bin/weir ./cmd/weir
 
-demo: build ## run a small office under a policy, in a lab (as root)
+demo: build ## run a small office under a policy, and race the Linux bridge (as root)
 	bin/weir lab demo
 
 # The end-to-end tests run last and alone: their labs want the cores.

@@ -42,8 +42,8 @@ INLINE int act(struct xdp_md *ctx, struct entry *e, struct parse *p)
 	if (likely(e->verb != DROP)) {
 		if (unlikely(len > e->max_len)) /* 0 in an entry for the workers */
 			return e->max_len ? to_tc(ctx) : to_workers(ctx);
-		/* In generic mode the kernel would finish a checksum a second time. */
-		if (generic && (side == TC_SIDE || p->unfinished.len))
+		/* In generic mode a frame keeps its offloads, which only tc can judge. */
+		if (generic && (side || p->unfinished.len))
 			return to_tc(ctx);
 		verdict = bpf_redirect_map(&egress, e->out, XDP_ABORTED);
 		if (unlikely(verdict != XDP_REDIRECT))

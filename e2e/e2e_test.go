@@ -16,6 +16,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/weirswitch/weir/testbed"
 )
@@ -167,6 +168,7 @@ type portStatus struct {
 	Up         bool   `json:"up"`
 	Backend    string `json:"backend"`
 	KernelPath bool   `json:"kernel_path"`
+	RxDropped  uint64 `json:"rx_dropped"`
 }
 
 // port returns a port's status, which is zero if the switch lacks it.
@@ -212,4 +214,22 @@ func (l lab) get(node, url string) string {
 	body, err := io.ReadAll(response.Body)
 	must(l.t, err)
 	return string(body)
+}
+
+// transfer sends so many bytes over TCP to an address of another node's.
+func (l lab) transfer(from, to, address string, size int64) {
+	l.t.Helper()
+	var server net.Listener
+	must(l.t, l.Node(to).Enter(func() (err error) { server, err = net.Listen("tcp", address); return err }))
+	defer server.Close()
+	var client net.Conn
+	must(l.t, l.Node(from).Enter(func() (err error) { client, err = net.DialTimeout("tcp", address, testbed.DefaultPatience); return err }))
+	defer client.Close()
+	accepted, err := server.Accept()
+	must(l.t, err)
+	defer accepted.Close()
+	go func() { _, _ = client.Write(make([]byte, size)) }() // a failure shows at the reader
+	must(l.t, accepted.SetReadDeadline(time.Now().Add(testbed.DefaultPatience)))
+	_, err = io.CopyN(io.Discard, accepted, size)
+	must(l.t, err)
 }

@@ -42,7 +42,7 @@ func (m mode) flags() string {
 	return fmt.Sprintf("flags: --backend %s --kernel-path %s", m.backend, m.kernelPath)
 }
 
-var modes = []mode{{"afxdp", "on"}, {"afxdp", "off"}, {"afxdp-generic", "on"}, {"afxdp-generic", "off"}, {"afpacket", "on"}, {"afpacket", "off"}}
+var modes = []mode{{"tc", "on"}, {"tc", "off"}, {"afxdp", "on"}, {"afxdp", "off"}, {"afxdp-generic", "on"}, {"afxdp-generic", "off"}, {"afpacket", "on"}, {"afpacket", "off"}}
 
 // eachBackend runs a test with the kernel path on.
 func eachBackend(t *testing.T, test func(*testing.T, mode)) {
@@ -72,8 +72,8 @@ func TestHostsJustWork(t *testing.T) {
 					t.Errorf("the backend is %s", got)
 				}
 				stats := l.stats("s1")
-				if m == (mode{"afxdp", "on"}) && gro == "on" && stats.KernelPackets == 0 {
-					t.Error("no frame took the kernel path")
+				if m.kernelPath == "on" && m.backend != "afpacket" && stats.KernelPackets < stats.WorkerPackets {
+					t.Errorf("%d frames took the kernel path, and %d the workers", stats.KernelPackets, stats.WorkerPackets)
 				}
 				if m.kernelPath == "off" && stats.KernelPackets != 0 {
 					t.Errorf("%d frames took the kernel path", stats.KernelPackets)

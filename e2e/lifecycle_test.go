@@ -70,14 +70,14 @@ func TestExitRestoresInterfaces(t *testing.T) {
 	})
 }
 
-func TestKillLeavesNoProgramAndRestartForwards(t *testing.T) {
-	begin(t)
-	l := up(t, pair, "", "gro: on", "")
-	l.do("a reaches b ping")
-	wantText(t, l.interfaces("s1"), "a xdp=true", "b xdp=true")
-	l.do("restart s1", "a reaches b tcp 80 size 1MB", "kill s1")
-	nstest.Eventually(t, "no XDP program is left", func() bool { return !strings.Contains(l.interfaces("s1"), "xdp=true") })
-	l.do("a cannot reach b ping", "start s1", "a reaches b ping")
+func TestKillLeavesNothingThatForwardsAndRestartForwards(t *testing.T) {
+	eachBackend(t, func(t *testing.T, m mode) {
+		l := up(t, pair, m.flags(), "gro: on", "")
+		l.do("a reaches b ping", "restart s1", "a reaches b tcp 80 size 1MB", "a reaches b ping", "kill s1")
+		left := regexp.MustCompile(`xdp=true|promiscuous=1|weir0`)
+		nstest.Eventually(t, "no program, promiscuous mode or tap is left", func() bool { return !left.MatchString(l.interfaces("s1")) })
+		l.do("a cannot reach b ping", "start s1", "a reaches b ping")
+	})
 }
 
 // procField reads a number from a /proc file of "Name: value" lines.
@@ -191,16 +191,18 @@ func BenchmarkRestartUntilForwarding(b *testing.B) {
 	b.Logf("kill -9 to the first ping answered: %v", b.Elapsed()/time.Duration(b.N))
 }
 
+func cpuTime(b *testing.B, pid int) time.Duration {
+	const scheduled = 2 // the process's CPU clock, as clock_getcpuclockid(3) makes it
+	var now unix.Timespec
+	must(b, unix.ClockGettime(int32(^pid<<3|scheduled), &now))
+	return time.Duration(now.Nano())
+}
+
 func BenchmarkIdle(b *testing.B) {
 	needRoot(b)
 	l := up(b, pair, "", "gro: on", "")
 	l.do("a reaches b ping")
-	busy := func() time.Duration {
-		const scheduled = 2 // the process's CPU clock, as clock_getcpuclockid(3) makes it
-		var now unix.Timespec
-		must(b, unix.ClockGettime(int32(^l.Node("s1").PID()<<3|scheduled), &now))
-		return time.Duration(now.Nano())
-	}
+	busy := func() time.Duration { return cpuTime(b, l.Node("s1").PID()) }
 	before := busy()
 	for b.Loop() {
 		time.Sleep(3 * time.Second)

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 
 	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/manager/ports"
@@ -22,6 +23,7 @@ type knownPorts struct {
 	Version int      `json:"version"`
 	Names   []string `json:"names"` // oldest first
 	path    string
+	mu      sync.Mutex
 }
 
 func readKnownPorts(stateDir string) (*knownPorts, error) {
@@ -43,17 +45,23 @@ func readKnownPorts(stateDir string) (*knownPorts, error) {
 	return k, nil
 }
 
-func (k *knownPorts) has(name string) bool { return slices.Contains(k.Names, name) }
+func (k *knownPorts) has(name string) bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return slices.Contains(k.Names, name)
+}
 
 // remember adds the ports whose interface is there.
 func (k *knownPorts) remember(list []ports.Status) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
 	old, current, before := map[string]bool{}, map[string]bool{}, len(k.Names)
 	for _, name := range k.Names {
 		old[name] = true
 	}
 	for _, p := range list {
 		if current[p.Name] = true; p.Present && !old[p.Name] {
-			k.Names = append(k.Names, p.Name)
+			k.Names, old[p.Name] = append(k.Names, p.Name), true
 		}
 	}
 	if len(k.Names) == before {

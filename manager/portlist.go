@@ -21,8 +21,18 @@ func (s *Switch) startPorts() (err error) {
 	}
 	s.closers = append(s.closers, s.ports.Close)
 	s.headroom.ports, s.headroom.log = s.ports, s.log
-	_, err = s.addPorts(c.Ports, s.mayBeAbsent)
-	return err
+	if _, err = s.addPorts(c.Ports, s.mayBeAbsent); err != nil {
+		return err
+	}
+	// An awaited interface becomes known when it appears, and one that is added does so
+	// off the path of `weir port add`, since the record is synced to disk.
+	s.ports.Subscribe(func(e ports.Event) {
+		if e.Status.Present && !s.known.has(e.Status.Name) {
+			s.rememberPorts(e.Status)
+		}
+	})
+	s.rememberPorts()
+	return nil
 }
 
 // mayBeAbsent tells a guest that is shut down from a name that is misspelt.
@@ -79,8 +89,11 @@ func (s *Switch) addPorts(wanted []PortConfig, mayBeAbsent func(PortConfig) bool
 	for _, p := range renamed {
 		s.ports.Rename(p.Name)
 	}
-	if err := s.known.remember(s.ports.List()); err != nil {
+	return coming, nil
+}
+
+func (s *Switch) rememberPorts(also ...ports.Status) {
+	if err := s.known.remember(append(s.ports.List(), also...)); err != nil {
 		s.log.Warn("recording the ports' names", zap.Error(err))
 	}
-	return coming, nil
 }

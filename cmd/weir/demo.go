@@ -13,7 +13,6 @@ import (
 
 	"github.com/weirswitch/weir/examples"
 	"github.com/weirswitch/weir/testbed"
-	"github.com/weirswitch/weir/testbed/bench"
 )
 
 // The office example, told scene by scene. Each runs its steps, then shows what a
@@ -39,16 +38,10 @@ func (f *labFlags) demo(c *cobra.Command, _ []string) error {
 	if err := f.narrate(ctx, out); err != nil {
 		return err
 	}
-	weir, err := os.Executable()
-	if err != nil {
+	if err := f.race(ctx, out); err != nil {
 		return err
 	}
-	fmt.Fprintln(out, "\nMeasuring one switch's frame rate, with the smallest frames.")
-	rate, err := bench.Quick(ctx, weir)
-	if err != nil {
-		return err
-	}
-	fmt.Fprintf(out, "  %.2f million frames a second\n\nNext: weir lab up examples/office/lab.yaml\n", rate/1e6)
+	fmt.Fprint(out, "\nNext: weir lab up examples/office/lab.yaml\n")
 	return nil
 }
 

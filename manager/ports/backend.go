@@ -205,7 +205,7 @@ func (m *member) startXDP(b *backend, d netdev.Device) (err error) {
 	b.rule = r
 	b.options = afxdp.Options{
 		Name: d.Name, Index: d.Index, MTU: d.MTU, Queues: d.Queues, Generic: b.name == generic,
-		BusyPoll: m.config.BusyPoll, Copying: m.config.copying(m.dp.KernelPath()),
+		BusyPoll: m.config.BusyPoll, Copying: m.config.copying(m.dp.KernelPath()), DeviceCounts: r.countsRefusals,
 	}
 	side := bpf.SocketSide
 	var noTC error
@@ -237,7 +237,7 @@ func (m *member) loadXDP(o afxdp.Options, d netdev.Device, side bpf.Side) (*bpf.
 			return program, nil
 		}
 	}
-	if offloads || d.Kind != "" && d.Driver != "tun" {
+	if offloads || d.Kind != "" && !rules[d.Driver].tagsInBytes {
 		const blind = "XDP here cannot see a VLAN tag that the sender left to its card, and takes such a frame for untagged"
 		if m.config.Backend == auto {
 			return nil, errors.New(blind)

@@ -19,6 +19,11 @@ type rule struct {
 	// offloads says that its frames come from another network stack, with tags beside the
 	// bytes and checksums unfinished.
 	offloads bool
+	// tagsInBytes says, of a virtual device, that XDP there sees every tag.
+	tagsInBytes bool
+	// countsRefusals says that its count of drops includes redirected frames, which spares
+	// the tracepoint and its cost on every batch.
+	countsRefusals bool
 	// noRedirects says that it runs XDP but sends no redirected frame. Linux reports that
 	// only from 6.3.
 	noRedirects bool
@@ -45,8 +50,9 @@ var rules = map[string]rule{
 	"ixgbe":      {zeroCopy: roundsBuffers},
 	"ixgbevf":    {noRedirects: true},
 	"mlx5_core":  {queuePerCPU: true, zeroCopy: "takes buffers 64 at a time, so each queue has many times that"},
-	"tun":        {noNative: "it would run XDP on a guest's whole TCP segments"},
-	"veth":       {offloads: true},
+	"tun":        {noNative: "it would run XDP on a guest's whole TCP segments", tagsInBytes: true},
+	"vxlan":      {tagsInBytes: true},
+	"veth":       {offloads: true, countsRefusals: true},
 	"virtio_net": {addsQueues: true},
 }
 

@@ -188,8 +188,8 @@ func (m *member) kernelPath(d netdev.Device) (reaches, redirect bool, why string
 	switch b := m.backend; {
 	case !m.dp.KernelPath():
 		return false, false, "the kernel path is off"
-	case b.name == packets:
-		return false, false, "the afpacket backend has none"
+	case b.name != native && b.tc == nil:
+		return false, false, "it needs the tc program"
 	case b.name != native:
 		return true, false, "by tc"
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/vishvananda/netlink"
 	"go.uber.org/zap"
@@ -28,10 +29,27 @@ func check(err error) {
 	}
 }
 
-func newSet(t *testing.T, backend string) *Set {
+// patch joins ports 1 and 2, and sends all that comes from the others to port 2.
+type patch struct{}
+
+func (patch) Port(flow.Port, bool) {}
+func (patch) Tick(time.Duration)   {}
+func (patch) Decide(q *datapath.Query) {
+	if q.Key.In() == 2 {
+		q.Do(flow.Output(1))
+	} else {
+		q.Do(flow.Output(2))
+	}
+}
+
+func newSet(t *testing.T, backend string) *Set { return newSetWith(t, Config{Backend: backend}, true) }
+
+func newSetWith(t *testing.T, c Config, kernelPath bool) *Set {
 	nstest.Require(t)
-	dp := must(datapath.New(datapath.Config{Workers: 2, KernelPath: true, Log: zap.NewNop()}))
-	s := must(New(dp, Config{Backend: backend, StateDir: t.TempDir()}))
+	dp := must(datapath.New(datapath.Config{Workers: 2, KernelPath: kernelPath, Log: zap.NewNop()}))
+	dp.SetCore(patch{})
+	c.StateDir = t.TempDir()
+	s := must(New(dp, c))
 	t.Cleanup(func() { check(s.Close()); dp.Close() })
 	return s
 }

@@ -38,7 +38,7 @@ func (u *unsent) follow(n flow.Port, index int, b *backend) {
 	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	s := &sender{index: index, xdp: b.xdp != nil}
+	s := &sender{index: index, xdp: b.xdp != nil && !b.rule.countsRefusals}
 	s.counts, _ = netdev.SendDropsOf(index) // fails only if the device is gone
 	u.devices[n] = s
 	if !s.xdp {

@@ -70,9 +70,12 @@ func startBridge(*rig) error {
 	)
 }
 
+// asCards has a switch take the rig's veth pairs with XDP, since they stand in for cards.
+const asCards = "--backend=afxdp"
+
 func startWeir(flags ...string) func(*rig) error {
 	return func(r *rig) error {
-		args := []string{r.weir, "switch", "--state-dir", filepath.Join(r.dir, "weir"), "--cpus", strconv.Itoa(r.cpu)}
+		args := []string{r.weir, "switch", asCards, "--state-dir", filepath.Join(r.dir, "weir"), "--cpus", strconv.Itoa(r.cpu)}
 		return r.daemon("weir switch", r.command(slices.Concat(args, flags, []string{port1, port2})...))
 	}
 }

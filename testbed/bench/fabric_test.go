@@ -25,7 +25,7 @@ func startRow(r *rig, n int, forwarding string) error {
 				return err
 			}
 		}
-		if err := r.daemon("weir switch", r.command(r.weir, "switch", "--forwarding", forwarding, "--state-dir", filepath.Join(r.dir, strconv.Itoa(i)),
+		if err := r.daemon("weir switch", r.command(r.weir, "switch", asCards, "--forwarding", forwarding, "--state-dir", filepath.Join(r.dir, strconv.Itoa(i)),
 			"--cpus", strconv.Itoa(r.cpu), left, right)); err != nil {
 			return err
 		}

@@ -109,7 +109,7 @@ func BenchmarkFlows(b *testing.B) {
 func BenchmarkIdlePorts(b *testing.B) {
 	crowded := func(flags ...string) func(*rig) error {
 		return func(r *rig) error {
-			args := append([]string{r.weir, "switch", "--state-dir", filepath.Join(r.dir, "weir"), "--cpus", strconv.Itoa(r.cpu), port1, port2}, flags...)
+			args := append([]string{r.weir, "switch", asCards, "--state-dir", filepath.Join(r.dir, "weir"), "--cpus", strconv.Itoa(r.cpu), port1, port2}, flags...)
 			for i := range 46 {
 				veth := netlink.NewVeth(netlink.NewLinkAttrs())
 				veth.Name, veth.PeerName, veth.NumRxQueues, veth.NumTxQueues = fmt.Sprint("idle", i), fmt.Sprint("far", i), 1, 1

@@ -33,6 +33,9 @@ type Options struct {
 	Generic            bool // run XDP in the kernel's stack, not in the driver
 	BusyPoll           bool // drive the device from Receive, not from interrupts
 	Copying            Copying
+	// DeviceCounts leaves out of Lost the frames that the device refuses, for a caller that
+	// reads the device's own count.
+	DeviceCounts bool
 	// Side receives the frames that the program passes, and sends those that AF_XDP
 	// cannot. The Port closes it. The default is the afpacket backend.
 	Side port.Port
@@ -153,7 +156,7 @@ func (p *Port) bind(pool *port.Pool, queue int, sends bool) (s *socket, err erro
 	o := p.options
 	try := func(zeroCopy bool) error {
 		return whileBusy(func() error {
-			s = &socket{pool: pool, mode: mode{zeroCopy, o.chained()}, busyPoll: o.BusyPoll}
+			s = &socket{pool: pool, mode: mode{zeroCopy, o.chained()}, busyPoll: o.BusyPoll, deviceCounts: o.DeviceCounts}
 			return s.open(o.Index, queue, s.mode.layout(o.Queues, sends))
 		})
 	}

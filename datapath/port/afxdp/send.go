@@ -75,7 +75,9 @@ func (s *socket) kick() bool {
 		before := s.tx.theirs + s.completion.producer.Load()
 		switch errno := wake(unix.SYS_SENDTO, s.fd); errno {
 		case unix.EBUSY: // the device dropped one frame, which still completes
-			s.lostOut.Add(1)
+			if !s.deviceCounts {
+				s.lostOut.Add(1)
+			}
 		case unix.EAGAIN:
 			if s.tx.consumer.Load()+s.completion.producer.Load() == before {
 				return true

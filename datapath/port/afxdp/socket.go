@@ -31,10 +31,10 @@ type socket struct {
 	spare  []uint64 // chunks to send from
 	lent   []bool   // by chunk: it was given to the kernel to send
 
-	fd       int
-	mode     mode
-	busyPoll bool
-	mappings [][]byte
+	fd                     int
+	mode                   mode
+	busyPoll, deviceCounts bool
+	mappings               [][]byte
 
 	lostOut atomic.Uint64
 	mu      sync.Mutex // keeps lost away from a closed descriptor

@@ -129,6 +129,12 @@ func (e *End) SendOffloaded(frame []byte, size int) {
 	e.send(h, frame)
 }
 
+// SendUnfinishedAt sends a frame whose checksum is to cover the bytes from start, and to be
+// stored at an offset from there.
+func (e *End) SendUnfinishedAt(frame []byte, start, offset int) {
+	e.send(virtioHeader{Flags: unix.VIRTIO_NET_HDR_F_NEEDS_CSUM, SumStart: uint16(start), FieldOffset: uint16(offset)}, frame)
+}
+
 func (e *End) send(h virtioHeader, frame []byte) {
 	// Left to find the protocol of a tagged frame, the kernel takes its IP length for its
 	// EtherType when it hashes the frame to a queue. One flow would then arrive on several

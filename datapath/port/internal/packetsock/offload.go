@@ -28,12 +28,13 @@ func readOffload(b []byte) offload {
 	}
 }
 
-// cuttable is false for a segment inside a tunnel, where cutting at the outer
-// transport header would make nonsense.
-func (o offload) cuttable(frame []byte) bool {
-	var l packet.Layout
-	l.Parse(frame, true)
-	return !o.sum || o.sumStart == l.L4
+// start has segments cut the frame. The checksum's place tells a tunnel's inner
+// transport header from its outer one.
+func (o offload) start(segments *packet.Segments, frame []byte) bool {
+	if o.sum {
+		return segments.ResetAt(frame, o.sumStart, o.size)
+	}
+	return segments.Reset(frame, o.size)
 }
 
 // finish completes the checksum, and reports whether it lies in the frame.

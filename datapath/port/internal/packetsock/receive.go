@@ -100,7 +100,7 @@ func (in *inbox) open(i int) bool {
 		work.sumStart += packet.TagLen
 	}
 	if work.cut {
-		return work.cuttable(frame) && in.segments.Reset(frame, work.size)
+		return work.start(&in.segments, frame)
 	}
 	if work.sum && !work.finish(frame) {
 		return false
