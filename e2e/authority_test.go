@@ -62,7 +62,8 @@ func TestAuthorityNeedsNoController(t *testing.T) {
 	l := underAuthority(t, "allow() <= hsrc(a)\nallow() <= hsrc(c)\n", "authority: {switches: [s2]}")
 	l.awaitAuthorities("s2")
 	ping6 := fmt.Sprintf("a runs ping -c 1 -W 1 -I %v %v", packettest.IP6(1), packettest.IP6(4)) // addresses that are sure to be bound
-	l.do("a reaches b ping", ping6, "c reaches a tcp 80", "b cannot reach a ping")
+	// d has not spoken yet, and a frame may be lost while the switches hear where it is.
+	l.do("a reaches b ping", ping6+" -w 30", "c reaches a tcp 80", "b cannot reach a ping")
 
 	doomed := l.startTalk("c", "d", 7000)
 	doomed.back().await(t)

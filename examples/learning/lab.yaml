@@ -7,10 +7,8 @@ switches:
   s1:
 
 hosts:
-  # The kernel path can send to a veth only if its peer has GRO on, so frames
-  # for a and b stay in the kernel, and frames for c cross the workers.
-  a: {addresses: [10.0.0.1/24, fd00::1/64], gro: on}
-  b: {addresses: [10.0.0.2/24, fd00::2/64], gro: on, services: [http 80]}
+  a: {addresses: [10.0.0.1/24, fd00::1/64]}
+  b: {addresses: [10.0.0.2/24, fd00::2/64], services: [http 80]}
   c: {addresses: [10.0.0.3/24, fd00::3/64], mac: 02:00:00:00:00:0c}
 
 links:

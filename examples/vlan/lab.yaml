@@ -21,8 +21,8 @@ switches:
         - {name: s1, trunk: [10, 20]}
 
 hosts:
-  red1: {addresses: [10.0.0.1/24, fd00::1/64], gro: on}
-  red2: {addresses: [10.0.0.2/24, fd00::2/64], gro: on}
+  red1: {addresses: [10.0.0.1/24, fd00::1/64]}
+  red2: {addresses: [10.0.0.2/24, fd00::2/64]}
   blue1: {addresses: [10.0.0.3/24, fd00::3/64]}
   blue2: {addresses: [10.0.0.4/24, fd00::4/64]}
 
