@@ -225,6 +225,18 @@ func TestSegmentsStayWholeOnAHit(t *testing.T) {
 	}
 }
 
+// Neither a card nor the next switch can finish a checksum behind a header of Weir's.
+func TestAFrameIsFinishedBeforeItIsWrapped(t *testing.T) {
+	header := packet.Fabric{Dst: packettest.MAC(5), Hops: 9}.Append(nil)
+	w, frame := wire(t, "auto", false, onlyPort80{flow.Wrap(header)}), packettest.UDP(1, 2, 80)
+	for range 2 {
+		w.in.SendOffloaded(frame, 0)
+		if got := w.out.Receive(timeout); !bytes.Equal(got, slices.Concat(header, frame)) {
+			t.Errorf("got %x", got)
+		}
+	}
+}
+
 // tag adds tags of VLAN 7, the innermost first.
 func tag(frame []byte, types ...packet.EtherType) []byte {
 	for _, t := range types {

@@ -122,8 +122,10 @@ func streamRate(from, to *testbed.Node) (bitsPerSecond float64, err error) {
 	}()
 	start, received := time.Now(), 0
 	err = receiver.SetReadDeadline(start.Add(raceTime))
-	for data, n := make([]byte, chunk), 0; err == nil; received += n {
+	for data := make([]byte, chunk); err == nil; {
+		var n int
 		n, err = receiver.Read(data)
+		received += n
 	}
 	if !errors.Is(err, os.ErrDeadlineExceeded) {
 		return 0, err

@@ -98,7 +98,7 @@ func startCore(r *rig, makeCore func(*datapath.Cache) (datapath.Core, error)) er
 		return err
 	}
 	d.SetCore(core)
-	set, err := ports.New(d, ports.Config{Backend: "afxdp", Backend: "afxdp", StateDir: r.dir})
+	set, err := ports.New(d, ports.Config{Backend: "afxdp", StateDir: r.dir})
 	if err != nil {
 		return err
 	}
