@@ -26,9 +26,11 @@ type lane struct {
 	queued   int
 	progress time.Duration
 
-	polled         bool // see port.Info
-	active, listed bool // it is in the worker's active and waiting lists
-	full           bool // the device did not take all that it was last offered
+	descriptors    []int
+	hotUntil       time.Duration // 0 unless it is hot
+	polled         bool          // see port.Info
+	active, listed bool          // it is in the worker's active and waiting lists
+	full           bool          // the device did not take all that it was last offered
 }
 
 func (w *worker) lane(n flow.Port) *lane {
@@ -43,10 +45,10 @@ func (w *worker) attach(p *portState, device port.Port) (port.Lane, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := w.poller.watch(p.number, opened.Descriptors()); err != nil {
+	l := &lane{Lane: opened, state: p, descriptors: opened.Descriptors(), polled: device.Info().Polled}
+	if err := w.poller.watch(p.number, l.descriptors); err != nil {
 		return nil, errors.Join(err, opened.Close())
 	}
-	l := &lane{Lane: opened, state: p, polled: device.Info().Polled}
 	w.byNumber = append(w.byNumber, make([]*lane, max(int(p.number)+1-len(w.byNumber), 0))...)
 	w.byNumber[p.number], w.lanes = l, append(w.lanes, l)
 	w.activate(l)
@@ -61,8 +63,9 @@ func (w *worker) detach(n flow.Port) error {
 	w.discard(l, flow.DropPortDown)
 	is := func(other *lane) bool { return other == l }
 	w.byNumber[n], w.lanes, w.waiting = nil, slices.DeleteFunc(w.lanes, is), slices.DeleteFunc(w.waiting, is)
-	w.active = slices.DeleteFunc(w.active, is)
-	w.poller.forget(l.Descriptors())
+	w.active, w.hot = slices.DeleteFunc(w.active, is), slices.DeleteFunc(w.hot, is)
+	w.poller.unwatch(l.descriptors)
+	w.poller.unheat(n)
 	return l.Close()
 }
 
@@ -146,6 +149,7 @@ func (w *worker) send(l *lane) {
 			bytes += uint64(f.Len)
 		}
 		if n > 0 {
+			w.moved(l, n)
 			l.state.tx.add(uint64(n), bytes)
 			l.queued, l.progress = l.queued-n, w.now
 		}

@@ -29,10 +29,6 @@ import (
 const (
 	batchSize  = 128
 	maxErrands = 4096
-	// pollEvery is how long a busy worker goes without asking for lanes that have woken.
-	pollEvery = 20 * time.Microsecond
-	// retryAfter is how long it sleeps while a device has yet to take or finish frames.
-	retryAfter = 50 * time.Microsecond
 )
 
 type worker struct {
@@ -42,6 +38,7 @@ type worker struct {
 	lanes    []*lane
 	byNumber []*lane
 	active   []*lane // those that may have frames to receive, or sends to finish
+	hot      []*lane // see poller
 	waiting  []*lane // those with frames to send
 
 	round    atomic.Uint64 // odd while the worker may hold an entry
@@ -129,45 +126,6 @@ func (w *worker) run() {
 	}
 }
 
-// rest sleeps until there may be work, and reports false when it is time to stop.
-func (w *worker) rest() bool {
-	w.sleeping.Store(true)
-	defer w.sleeping.Store(false)
-	select {
-	case <-w.datapath.stop:
-		return false
-	default:
-	}
-	switch {
-	case w.datapath.config.BusyPoll || len(w.errands)+len(w.calls) > 0:
-		w.poll(0)
-	case len(w.active)+len(w.waiting) > 0:
-		w.poll(retryAfter)
-	default:
-		w.poll(forever)
-	}
-	return true
-}
-
-func (w *worker) poll(timeout time.Duration) {
-	w.polledAt = w.now
-	for _, n := range w.poller.wait(timeout) {
-		w.activate(w.lane(n))
-	}
-}
-
-func (w *worker) activate(l *lane) {
-	if !l.active {
-		l.active, w.active = true, append(w.active, l)
-	}
-}
-
-func (w *worker) wake() {
-	if w.sleeping.Swap(false) {
-		w.poller.ring()
-	}
-}
-
 // call runs f on the worker between two rounds.
 func (w *worker) call(f func()) {
 	done := make(chan struct{})
@@ -227,6 +185,7 @@ func (w *worker) receive(l *lane) int {
 	if n == 0 {
 		return 0
 	}
+	w.moved(l, n)
 	var packets, bytes uint64
 	for _, f := range w.batch[:n] {
 		if w.tap != nil {
