@@ -138,6 +138,7 @@ INLINE int classify(struct __sk_buff *skb, u32 number, struct port *port)
 			return TC_ACT_UNSPEC;
 		if (flags & BYPASS)
 			return MISSED;
+		/* In three pieces, since the stack allows no unaligned read. */
 		u64 mac = AS(u16, front.outer.src) | (u64)AS(u16, &front.outer.src[2]) << 16 | (u64)AS(u16, &front.outer.src[4]) << 32;
 		if (flags & HAS_BLOCKED && is_blocked(port, mac, size_of(skb, 0).count))
 			return TC_ACT_SHOT;

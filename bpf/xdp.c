@@ -57,19 +57,51 @@ INLINE int act(struct xdp_md *ctx, struct entry *e, struct parse *p)
 	return verdict;
 }
 
-/* general takes any frame. The program has short cuts past it for IPv4, bare or
- * in the fabric. */
+/* general takes any frame in one buffer. */
 VERIFIED_ONCE int general(struct xdp_md *ctx)
 {
 	struct frame f = frame_of(ctx);
+	struct ethernet *eth = (void *)f.start;
 	struct parse p = {};
 	u32 flags = ONCE(port.flags);
 
+	if (!fits(&f, eth, sizeof(*eth) + 1))
+		return to_workers(ctx);
+	/* The manager takes its frames from the stack. */
+	if (is_control(eth) && flags & DIVERT)
+		return XDP_PASS;
+	if (flags & BYPASS && !offloads)
+		return to_workers(ctx);
+	if ((flags & (BYPASS | HAS_BLOCKED)) == HAS_BLOCKED && is_blocked(&port, mac_at(eth->src), ONE_FRAME + rest(&f, eth)))
+		return XDP_DROP;
 	if (parse_any(&f, flags & UNWRAP, &p))
 		return unsure(ctx);
 	if (flags & BYPASS)
 		return to_workers(ctx);
 	return act(ctx, lookup(&port, p.key, p.ipv6, p.wrapped), &p);
+}
+
+/* The two short cuts take finished IPv4, bare or in the fabric, and leave the rest to
+ * general. */
+
+VERIFIED_ONCE int fabric_ipv4(struct xdp_md *ctx)
+{
+	struct frame f = frame_of(ctx);
+	struct ethernet *eth = (void *)f.start, *inner = (void *)eth + sizeof(struct fabric);
+	struct parse p = {};
+
+	if (!in_fabric(&f, eth) || inner->type != TYPE_IPV4 || parse_untagged_ipv4(&f, read_fabric((void *)eth, &p), &p))
+		return general(ctx);
+	return act(ctx, lookup(&port, p.key, 0, 1), &p);
+}
+
+INLINE int bare_ipv4(struct xdp_md *ctx, struct frame *f)
+{
+	struct parse p = {};
+
+	if (unlikely(parse_untagged_ipv4(f, (void *)f->start, &p) || p.unfinished.len))
+		return general(ctx);
+	return act(ctx, lookup(&port, p.key, 0, 0), &p);
 }
 
 SEC("xdp")
@@ -85,31 +117,13 @@ int weir(struct xdp_md *ctx)
 	u64 len = f.end - f.start;
 	u32 flags = ONCE(port.flags);
 
-	if (unlikely(!fits(&f, eth, sizeof(*eth) + 1)))
-		return to_workers(ctx);
-	/* The manager takes its frames from the stack. */
-	if (unlikely(is_control(eth) && flags & DIVERT))
+	if (max_len && unlikely(len > max_len || whole > max_len))
 		return XDP_PASS;
-	if (max_len && (len > max_len || whole > max_len))
-		return XDP_PASS;
-	if (whole > len)
+	if (frags && unlikely(whole > len))
 		return side == TC_SIDE && !(flags & BYPASS) ? XDP_PASS : unsure(ctx);
-	if (unlikely(flags & (BYPASS | HAS_BLOCKED))) {
-		if (flags & BYPASS)
-			return offloads ? general(ctx) : to_workers(ctx);
-		if (is_blocked(&port, mac_at(eth->src), ONE_FRAME + len))
-			return XDP_DROP;
-	}
-	struct parse p = {};
-	if (unlikely(eth->type != TYPE_IPV4)) {
-		struct ethernet *inner = (void *)eth + sizeof(struct fabric);
-		if (!(flags & UNWRAP) || !in_fabric(&f, eth) || inner->type != TYPE_IPV4)
-			return general(ctx);
-		if (parse(&f, read_fabric((void *)eth, &p), &p))
-			return unsure(ctx);
-		return act(ctx, lookup(&port, p.key, 0, 1), &p);
-	}
-	if (parse(&f, eth, &p))
-		return unsure(ctx);
-	return act(ctx, lookup(&port, p.key, 0, 0), &p);
+	if (unlikely(flags & (BYPASS | HAS_BLOCKED) || !fits(&f, eth, sizeof(*eth))))
+		return general(ctx);
+	if (likely(eth->type == TYPE_IPV4))
+		return bare_ipv4(ctx, &f);
+	return flags & UNWRAP ? fabric_ipv4(ctx) : general(ctx);
 }

@@ -17,8 +17,11 @@ typedef __u64 u64;
 #define likely(x) __builtin_expect(!!(x), 1)
 #define unlikely(x) __builtin_expect(!!(x), 0)
 
-/* AS reads or writes the bytes at p as one value, in the order that they lie in. */
-#define AS(type, p) (*(type *)(p))
+/* AS reads or writes the bytes at p as one value, in the order that they lie in. It goes
+ * through a function, or the compiler would split it to suit the alignment of p's field. */
+#define AS(type, p) (*(type *)untyped(p))
+INLINE void *untyped(void *p) { return p; }
+
 #define ONCE(x) (*(volatile typeof(x) *)&(x))
 #define OPAQUE(x) asm volatile("" : "+r"(x)) /* keeps a bound where the verifier sees it */
 

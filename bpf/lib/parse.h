@@ -162,6 +162,20 @@ INLINE int read_outer_tag(u16 type, u16 control, struct parse *p)
 	return PARSED;
 }
 
+INLINE void read_addresses(struct ethernet *eth, struct parse *p)
+{
+	p->key[0] = AS(u64, eth->dst);
+	p->key[1] = AS(u32, &eth->src[2]);
+}
+
+/* parse_untagged_ipv4 is parse for a frame whose type is known. */
+INLINE int parse_untagged_ipv4(const struct frame *f, struct ethernet *eth, struct parse *p)
+{
+	read_addresses(eth, p);
+	p->key[1] |= (u64)TYPE_IPV4 << 32;
+	return parse_ipv4(f, (void *)(eth + 1), p);
+}
+
 /* parse fills the key from the innermost Ethernet header on. It reads up to two tags. */
 INLINE int parse(const struct frame *f, struct ethernet *eth, struct parse *p)
 {
@@ -170,8 +184,7 @@ INLINE int parse(const struct frame *f, struct ethernet *eth, struct parse *p)
 	if (!fits(f, tag, sizeof(*tag)))
 		return UNSURE;
 	u64 type = eth->type;
-	p->key[0] = AS(u64, eth->dst);
-	p->key[1] = AS(u32, &eth->src[2]);
+	read_addresses(eth, p);
 	if (unlikely(f->tag_type || is_tag(type))) {
 		if (f->tag_type ? read_outer_tag(f->tag_type, f->tag, p) : read_outer_tag(type, tag->control, p))
 			return UNSURE;
