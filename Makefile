@@ -62,7 +62,10 @@ soak: build ## run traffic under faults for SOAK, in each enforcement mode by tu
 	@.ci/need ip:iproute2 nft:nftables
 	WEIR="$(CURDIR)/bin/weir" go test -tags soak -count=1 -timeout 0 -v -run '^TestSoak$$' ./e2e -soak $(SOAK) -seed $(SEED)
 
-test-vm: ## test pktgen, tc flower and two NIC drivers on Debian's 6.1 kernel, under QEMU
+test-vm: build ## run CHECKS on Debian's KERNELS (6.1 6.12), with emulated cards and systemd, under QEMU (as root)
+	@((EUID == 0)) || { echo "make test-vm needs root, to make a Debian root and network namespaces: sudo make test-vm" >&2; exit 1; }
+	@.ci/need qemu-system-x86_64:qemu-system-x86 mmdebstrap:mmdebstrap /usr/share/doc/busybox-static:busybox-static \
+		cpio:cpio mke2fs:e2fsprogs depmod:kmod xz:xz-utils ip:iproute2 socat:socat
 	scripts/vm/run
 
 lint: $(filter bin/golangci-lint,$(GOLANGCI_LINT)) ## run golangci-lint on PACKAGES, tests included
