@@ -88,9 +88,11 @@ END
   # Without udev's scan of the hardware, which is slow under emulation, a module loads only on demand.
   local options='console=ttyS0 quiet panic=-1 mitigations=off cryptomgr.notests net.ifnames=0'
   options+=' systemd.unit=checks.service systemd.show_status=0 systemd.mask=systemd-udev-trigger.service'
+  # The CPU lacks cmpxchg16b. With it, under QEMU 7.2, Linux 6.12 can die of a double fault in its
+  # allocator, with bits of a pointer in the flags register.
   # shellcheck disable=SC2034,SC2054 # for the caller; the commas are QEMU's
   qemu=(timeout --foreground 1800 qemu-system-x86_64 -nodefaults -nic none -display none -serial stdio -no-reboot -m 1024
-    -kernel "$folder/vmlinuz" -initrd "$scratch/initramfs.cpio" -append "$options"
+    -cpu qemu64,-cx16 -kernel "$folder/vmlinuz" -initrd "$scratch/initramfs.cpio" -append "$options"
     -drive "file=$root_disk,format=raw,if=virtio,snapshot=on"
     -drive "file=$folder/modules.img,format=raw,if=virtio,readonly=on")
 }
