@@ -196,7 +196,7 @@ transfer() {
   receiver=$!
   # Refusals are retried, since the receiver may not listen yet.
   on "$2" timeout $transfer_limit socat -u -b 65536 "OPEN:$tmp/sent" \
-    "${1}4:${NET:-198.18.0}.$3:$port,retry=100,interval=0.1" || kill $receiver
+    "${1}4:${NET:-198.18.0}.$3:$port,retry=100,interval=0.1" || kill $receiver 2>/dev/null
   wait $receiver
   cmp "$tmp/sent" "$tmp/received"
 }
