@@ -21,7 +21,7 @@ MAP(alive, BPF_MAP_TYPE_PROG_ARRAY, u32, 0);
 
 volatile const u32 workers;
 
-/* Outcomes beside the hook's own verdicts. */
+/* Outcomes beside the hook's own verdicts. An edit that fails for want of memory spoils its frame. */
 enum { MISSED = 100, SPOILED };
 
 enum {
@@ -60,7 +60,7 @@ INLINE struct size size_of(struct __sk_buff *skb, u32 headers)
 /* leaves_tagged reports whether the frame will have a tag beside its bytes, which no MTU counts. */
 INLINE int leaves_tagged(struct __sk_buff *skb, struct entry *e)
 {
-	return e->verb == FORWARD ? skb->vlan_present : !e->wraps && e->push > ADDRESSES;
+	return e->verb == FORWARD ? skb->vlan_present : !(e->notes & WRAPS) && e->push > ADDRESSES;
 }
 
 /* What act needs to know of a parse. */
@@ -79,12 +79,14 @@ INLINE int act(struct __sk_buff *skb, struct entry *e, struct facts *facts)
 	if (likely(e->verb != DROP)) {
 		if (unlikely(size.longest > e->max_len + (leaves_tagged(skb, e) ? sizeof(struct tag) : 0)))
 			return MISSED;
-		int unfinished = is_unfinished(skb, facts->first_bytes);
-		if (unlikely(e->wraps) && (unfinished || skb->gso_size || facts->stacked || skb->len >= MAX_REWRAPPED))
-			return MISSED;
-		if (unfinished && !checksum_spares(skb, facts->keyed))
-			return SPOILED;
-		if (e->verb == EDIT && (e->wraps ? rewrap(skb, e) : retag(skb, e)))
+		if (e->notes) {
+			int unfinished = is_unfinished(skb, facts->first_bytes);
+			if (e->notes & WRAPS && (unfinished || skb->gso_size || facts->stacked || skb->len >= MAX_REWRAPPED))
+				return MISSED;
+			if (unfinished && !checksum_spares(skb, facts->keyed))
+				return MISSED;
+		}
+		if (e->verb == EDIT && (e->notes & WRAPS ? rewrap(skb, e) : retag(skb, e)))
 			return SPOILED;
 		verdict = bpf_redirect(e->ifindex, 0);
 	}

@@ -52,6 +52,9 @@ type TC struct {
 	Queues             []Queue
 	// Quiesce is Maps.Quiesce.
 	Quiesce func() error
+	// Blind, unless nil, is why the program cannot see where an unfinished checksum lies. It then
+	// leaves such frames to the workers if their decision read more than the Ethernet header.
+	Blind error
 
 	collection    *ebpf.Collection
 	slots, queues []byte
@@ -73,13 +76,26 @@ func (m *Maps) LoadTC(o TCOptions) (*TC, error) {
 	if err := setConstants(spec, map[string]int{"workers": o.Workers, "queue_depth": o.QueueDepth, "max_frame": o.MaxFrame}); err != nil {
 		return nil, err
 	}
-	c, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: m.shared})
+	load := func(offsets map[string]int) (*ebpf.Collection, error) {
+		if err := setConstants(spec, offsets); err != nil {
+			return nil, err
+		}
+		return ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: m.shared})
+	}
+	var c *ebpf.Collection
+	offsets, blind := checksumOffsets()
+	if blind == nil {
+		c, blind = load(offsets) // a kernel under lockdown refuses to be read
+	}
+	if blind != nil {
+		c, err = load(map[string]int{"csum_start_at": 0})
+	}
 	if err != nil {
 		return nil, fmt.Errorf("loading the tc program: %w", err)
 	}
 	t := &TC{
 		TCOptions: o, Gate: c.Programs["weir_gate"], Steer: c.Programs["weir_steer"], Admit: c.Programs["weir_admit"], Send: c.Programs["weir_send"],
-		Ports: c.Maps["ports"], Taps: c.Maps["taps"], Quiesce: m.Quiesce, collection: c,
+		Ports: c.Maps["ports"], Taps: c.Maps["taps"], Quiesce: m.Quiesce, Blind: blind, collection: c,
 	}
 	var slotsErr, queuesErr error
 	t.slots, slotsErr = mmap(c.Maps["slots"])

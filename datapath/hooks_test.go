@@ -264,7 +264,7 @@ func TestAnUnfinishedChecksumCannotRewriteThePorts(t *testing.T) {
 					if got := w.out.Receive(0); got != nil {
 						t.Fatalf("this got through: %x", got)
 					}
-					return w.Ports()[0].RxDropped+w.Stats().Drops["no_rule"] > n
+					return w.Stats().Drops["no_rule"] > n
 				})
 			}
 		})

@@ -112,6 +112,16 @@ var ethernetBits = func() flow.Key {
 	return mask
 }()
 
+func readsIP(reads *flow.Key) bool {
+	const ethernetWords = 2
+	for i := ethernetWords; i < flow.CachedWords; i++ {
+		if reads[i]&^ethernetBits[i] != 0 {
+			return true
+		}
+	}
+	return false
+}
+
 // shortcut compiles a checked answer for the kernel path. New header bytes are
 // taken from this frame, so the fields that they come from count as read.
 func (c *Cache) shortcut(q *Query) (s shortcut) {
@@ -128,6 +138,9 @@ func (c *Cache) shortcut(q *Query) (s shortcut) {
 		if verb = table.Edit; !s.edit(q, edits, &c.scratch) {
 			return shortcut{}
 		}
+	}
+	if readsIP(&q.Reads) {
+		s.Notes |= table.ReadsIP
 	}
 	out := c.ports[flow.Port(last.Arg)]
 	s.Verb, s.Out, s.Index = verb, uint16(last.Arg), uint32(out.link.Index)
@@ -150,9 +163,9 @@ func (s *shortcut) edit(q *Query, edits []flow.Action, frame *flow.Frame) bool {
 		reach := packet.AddressesLen + min(tags, 1)*packet.TagLen
 		switch {
 		case a.Op == flow.OpWrap:
-			reach, wrapped, s.Wraps = 0, wrapped+int(a.Len), true
+			reach, wrapped, s.Notes = 0, wrapped+int(a.Len), table.Wraps
 		case a.Op == flow.OpUnwrap && int(a.Arg) <= wrapped:
-			reach, wrapped, s.Wraps = int(a.Arg), wrapped-int(a.Arg), true
+			reach, wrapped, s.Notes = int(a.Arg), wrapped-int(a.Arg), table.Wraps
 		case wrapped != 0:
 			return false
 		case a.Op == flow.OpPushVLAN:

@@ -17,12 +17,17 @@ enum { GROUP = 4, WORDS = 12, WAYS = 4, HEADER = 40, BLOCKED_BITS = 10 };
 enum verb { TO_WORKERS, FORWARD, EDIT, DROP };
 enum flag { BYPASS = 1, HAS_BLOCKED = 2, UNWRAP = 4, DIVERT = 8 };
 
+enum note {
+	WRAPS = 1,    /* the edit adds or removes a header of Weir's */
+	READS_IP = 2, /* the decision read more than the Ethernet header */
+};
+
 /* EDIT replaces the first pop bytes of a frame by push bytes of header. */
 struct entry {
 	u32 tag;
 	u16 out, max_len;
 	u8 verb, pop, push;
-	u8 wraps; /* the edit adds or removes a header of Weir's */
+	u8 notes;
 	u32 ifindex;
 	u64 count, workers_count;
 	u64 key[WORDS];

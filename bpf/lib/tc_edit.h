@@ -4,8 +4,6 @@
  */
 #pragma once
 
-#include <linux/errno.h>
-
 #include "headers.h"
 #include "table.h"
 
@@ -25,11 +23,24 @@ INLINE int is_unfinished(struct __sk_buff *skb, u16 first_bytes)
 	return !!bpf_skb_store_bytes(skb, 0, &first_bytes, sizeof(first_bytes), 0);
 }
 
-/* checksum_spares reports whether an unfinished checksum lies after the first keyed
- * bytes. A sender chooses the place, and could otherwise have its addresses or
- * ports rewritten after the lookup. The kernel refuses to trim a frame short
- * of that place, so only a frame that fails the test is spoiled by it. */
-INLINE int checksum_spares(struct __sk_buff *skb, u32 keyed) { return bpf_skb_change_tail(skb, keyed + 1, 0) == -EINVAL; }
+/* Offsets in the running kernel's struct sk_buff, or 0 if it does not tell. */
+volatile const u32 csum_start_at, mac_header_at;
+
+/* checksum_spares reports whether an unfinished checksum is known to lie after the first
+ * keyed bytes. A sender chooses the place, and could otherwise have its addresses or
+ * ports rewritten after the lookup. */
+INLINE int checksum_spares(struct __sk_buff *skb, u32 keyed)
+{
+	struct {
+		u16 start, offset;
+	} csum;
+	u16 mac_header;
+
+	if (!csum_start_at || bpf_probe_read_kernel(&csum, sizeof(csum), (u8 *)skb + csum_start_at) ||
+	    bpf_probe_read_kernel(&mac_header, sizeof(mac_header), (u8 *)skb + mac_header_at))
+		return 0;
+	return csum.start + csum.offset >= mac_header + keyed;
+}
 
 /* retag carries out an edit of addresses and tags. Segments stay whole. */
 INLINE int retag(struct __sk_buff *skb, struct entry *e)

@@ -49,17 +49,21 @@ func Doctor(names []string) []Finding {
 
 const newerKernel = "use Linux 5.15 or later, with CAP_BPF and CAP_PERFMON"
 
-func probeTC() error {
+const blindToChecksums = "under rules that read IP, TCP and UDP from veth hosts and guests will take the slower workers"
+
+// probeTC gives why the tc program does not load or, if it does, why it is blind.
+func probeTC() (blind, err error) {
 	maps, err := bpf.NewMaps(bpf.Sizes{Buckets: 1, Entries: 1, Blocked: 1})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer maps.Close()
 	programs, err := maps.LoadTC(bpf.TCOptions{Ports: 1, Workers: 1})
-	if err == nil {
-		programs.Close()
+	if err != nil {
+		return nil, err
 	}
-	return err
+	programs.Close()
+	return programs.Blind, nil
 }
 
 func (f *findings) machine() {
@@ -74,13 +78,14 @@ func (f *findings) machine() {
 	default:
 		f.add("privileges", OK, "has every capability that the switch uses", "")
 	}
+	blind, noTC := probeTC()
 	for _, probe := range []struct {
 		run             func() error
 		good, bad, cure string
 	}{
 		{afxdp.Probe, "has AF_XDP", "the afxdp backends cannot work", "use a kernel with CONFIG_XDP_SOCKETS"},
 		{bpf.Probe, "loads the XDP program", "the afxdp backends cannot work", newerKernel},
-		{probeTC, "loads the tc program", "the tc backend cannot work", newerKernel},
+		{func() error { return noTC }, "loads the tc program", "the tc backend cannot work", newerKernel},
 		{tc.Probe, "has tap devices", "the tc backend cannot work", "modprobe tun, and let this user or container open /dev/net/tun"},
 		{afxdp.ProbeJumbo, "carries jumbo frames over AF_XDP", "jumbo frames take a slower way", "use Linux 6.6 or later"},
 	} {
@@ -89,6 +94,9 @@ func (f *findings) machine() {
 		} else {
 			f.add("kernel", OK, probe.good, "")
 		}
+	}
+	if blind != nil {
+		f.add("kernel", Warning, blindToChecksums+": "+blind.Error(), "use a kernel with CONFIG_DEBUG_INFO_BTF, not under confidentiality lockdown")
 	}
 }
 

@@ -267,9 +267,13 @@ func (s *Set) tcHub() (*tc.Hub, error) {
 		return nil, err
 	}
 	programs, err := s.dp.TC()
-	if err == nil {
-		s.hub, err = tc.NewHub(programs)
+	if err != nil {
+		return nil, err
 	}
+	if programs.Blind != nil {
+		s.config.Log.Warn(blindToChecksums, zap.Error(programs.Blind))
+	}
+	s.hub, err = tc.NewHub(programs)
 	return s.hub, err
 }
 

@@ -31,13 +31,22 @@ const (
 // HeaderSize is the most bytes that the kernel path puts before a frame.
 const HeaderSize = 40
 
+// Notes tell the tc program when a frame's offloads matter.
+type Notes uint8
+
+// The notes.
+const (
+	Wraps   Notes = 1 << iota // the edit adds or removes a header of Weir's
+	ReadsIP                   // the decision read more than the Ethernet header
+)
+
 // Action is what the kernel path does for an entry.
 type Action struct {
 	Out       uint16
 	MaxLen    uint16 // longer frames go to the workers
 	Verb      Verb
 	Pop, Push uint8
-	Wraps     bool   // the edit adds or removes a header of Weir's
+	Notes     Notes
 	Index     uint32 // of Out's interface
 }
 
