@@ -19,7 +19,7 @@ const TapQueues = 256
 // TCOptions size the tc program's tables.
 type TCOptions struct {
 	Ports, Workers int
-	QueueDepth     int // frames that may wait in one Queue
+	QueueDepth     int // the Weight that may wait in one Queue
 	MaxFrame       int // longer frames are not let into a Queue
 }
 
@@ -40,6 +40,9 @@ type Queue struct {
 	Dropped       atomic.Uint64
 	_             [5]uint64
 }
+
+// Weight is what a frame counts for in a Queue: one, and one more for each 2 KiB.
+func Weight(length int) uint32 { return uint32(1 + length/2048) }
 
 // TC is the tc program, of which one copy serves every port, and those that run on its taps.
 type TC struct {

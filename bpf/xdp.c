@@ -81,8 +81,7 @@ VERIFIED_ONCE int general(struct xdp_md *ctx)
 	return act(ctx, lookup(&port, p.key, p.ipv6, p.wrapped), &p);
 }
 
-/* The two short cuts take finished IPv4, bare or in the fabric, and leave the rest to
- * general. */
+/* The short cuts take IPv4, bare or in the fabric, and leave the rest to general. */
 
 VERIFIED_ONCE int fabric_ipv4(struct xdp_md *ctx)
 {
@@ -104,6 +103,14 @@ INLINE int bare_ipv4(struct xdp_md *ctx, struct frame *f)
 	return act(ctx, lookup(&port, p.key, 0, 0), &p);
 }
 
+/* bypass_ipv4 parses only as far as it takes to choose the way to the workers. */
+INLINE int bypass_ipv4(struct xdp_md *ctx, struct frame *f)
+{
+	struct parse p = {};
+
+	return offloads && parse_untagged_ipv4(f, (void *)f->start, &p) ? XDP_PASS : to_workers(ctx);
+}
+
 SEC("xdp")
 int weir(struct xdp_md *ctx)
 {
@@ -121,8 +128,10 @@ int weir(struct xdp_md *ctx)
 		return XDP_PASS;
 	if (frags && unlikely(whole > len))
 		return side == TC_SIDE && !(flags & BYPASS) ? XDP_PASS : unsure(ctx);
-	if (unlikely(flags & (BYPASS | HAS_BLOCKED) || !fits(&f, eth, sizeof(*eth))))
-		return general(ctx);
+	if (unlikely(!fits(&f, eth, sizeof(*eth))))
+		return to_workers(ctx);
+	if (unlikely(flags & (BYPASS | HAS_BLOCKED)))
+		return flags & BYPASS && eth->type == TYPE_IPV4 ? bypass_ipv4(ctx, &f) : general(ctx);
 	if (likely(eth->type == TYPE_IPV4))
 		return bare_ipv4(ctx, &f);
 	return flags & UNWRAP ? fabric_ipv4(ctx) : general(ctx);

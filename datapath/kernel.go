@@ -11,7 +11,7 @@ import (
 )
 
 // missDepth is how many frames from one port may wait in the kernel for one worker.
-// It is room for 45 segments of 64 KiB.
+// A long one counts for more: see bpf.Weight.
 const missDepth = 2048
 
 // Program loads the XDP program for a port. The caller attaches and closes it.

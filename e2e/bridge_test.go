@@ -70,6 +70,9 @@ func specimens(mtu int) (all []specimen) {
 			add("unfinished UDP", 0, unfinished(spec(packet.ProtoUDP, 333).Frame(), 0))
 			add("TCP segment", 0, unfinished(spec(packet.ProtoTCP, 30000).Frame(), mtu-100))
 			add("UDP segment", 0, unfinished(spec(packet.ProtoUDP, 9000+mtu).Frame(), mtu-100))
+			if v6 {
+				add("source-routed TCP segment", 0, sourceRouted(unfinished(spec(packet.ProtoTCP, 30000).Frame(), mtu-100)))
+			}
 			add("unfinished TCP in VXLAN", 0, inVXLAN(spec(packet.ProtoUDP, 80), unfinished(spec(packet.ProtoTCP, 333).Frame(), 0)))
 		}
 	}
@@ -94,6 +97,17 @@ func unfinished(frame []byte, size int) offloaded {
 		h.Kind = unix.VIRTIO_NET_HDR_GSO_NONE
 	}
 	return offloaded{h, frame}
+}
+
+// sourceRouted sends an IPv6 packet by way of another host. Its checksum still covers the last.
+func sourceRouted(o offloaded) offloaded {
+	const ip, routingLen, segmentRouting = packet.EthernetLen, 24, 4
+	header, last := o.frame[ip:][:packet.IPv6Len], slices.Clone(o.frame[ip+24:][:16])
+	routing := append([]byte{header[6], routingLen/8 - 1, segmentRouting, 1, 0, 0, 0, 0}, last...)
+	binary.BigEndian.PutUint16(header[4:], binary.BigEndian.Uint16(header[4:])+routingLen)
+	header[6], header[packet.IPv6Len-1] = byte(packet.ProtoRouting), 77
+	o.frame, o.SumStart = slices.Insert(o.frame, ip+packet.IPv6Len, routing...), o.SumStart+routingLen
+	return o
 }
 
 // inVXLAN wraps a frame, without an outer checksum.

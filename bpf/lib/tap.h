@@ -1,10 +1,9 @@
 /* The way between the tc hook and the workers.
  *
- * A frame for the workers is sent out of a tap device that the switch owns. The
- * tap has no offloads, so the kernel cuts segments, finishes checksums and puts
- * tags in, as it would for the simplest card. Each port has one queue of the tap
- * for each worker, and the frame's mark names that queue. What a worker writes
- * to a queue leaves by the queue's port, through its qdisc.
+ * A frame for the workers is sent out of a tap device that the switch owns. Each
+ * port has one queue of the tap for each worker, and the frame's mark names that
+ * queue. The tap takes TCP segments whole, and the kernel cuts any other on the way.
+ * What a worker writes to a queue leaves by the queue's port, through its qdisc.
  */
 #pragma once
 
@@ -13,11 +12,12 @@
 #include "base.h"
 
 enum { TAP_QUEUES = 256 };   /* the kernel's limit; queue n is on tap n / TAP_QUEUES */
+enum { WEIGHT_BYTES = 2048 }; /* see bpf.Weight */
 #define FOR_WORKERS (1U << 31) /* in a mark, beside the queue's number */
 
 /* bpf.Queue mirrors this. */
 struct queue {
-	u32 queued;  /* frames let in, wrapping */
+	u32 queued;  /* the weight of the frames let in, wrapping */
 	u32 taken;   /* and read; written by the worker */
 	u32 ifindex; /* of the port, or 0 */
 	u32 unused;
@@ -41,7 +41,7 @@ SEC("socket")
 int weir_steer(struct __sk_buff *skb) { return skb->mark % TAP_QUEUES; }
 
 /* admit keeps a queue within its limit, and counts what it turns away. The tap
- * would count that only for all ports together. It sees a segment after the cut. */
+ * would count that only for all ports together. */
 SEC("socket")
 int weir_admit(struct __sk_buff *skb)
 {
@@ -52,10 +52,10 @@ int weir_admit(struct __sk_buff *skb)
 		return 0;
 	u32 len = skb->len + (skb->vlan_present ? 4 : 0);
 	if ((int)(ONCE(q->queued) - ONCE(q->taken)) >= (int)queue_depth || len > max_frame) {
-		__sync_fetch_and_add(&q->dropped, 1);
+		__sync_fetch_and_add(&q->dropped, skb->gso_segs ?: 1);
 		return 0;
 	}
-	__sync_fetch_and_add(&q->queued, 1);
+	__sync_fetch_and_add(&q->queued, 1 + len / WEIGHT_BYTES);
 	return len;
 }
 

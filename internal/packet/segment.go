@@ -6,6 +6,7 @@ type Segments struct {
 	frame   []byte
 	layout  Layout // of the packet that is cut
 	tunnel  Layout // of the one around it, if L4 is not 0
+	seeded  bool   // the checksum is continued from the sender's
 	headers int
 	size    int
 	next    int
@@ -19,8 +20,8 @@ func (s *Segments) Reset(frame []byte, size int) bool {
 	return s.start(frame, size)
 }
 
-// ResetAt is Reset for the transport header at an offset, which may lie inside a
-// tunnel over UDP, GRE or IP.
+// ResetAt is Reset for an unfinished checksum whose transport header is at an offset,
+// which may lie inside a tunnel over UDP, GRE or IP.
 func (s *Segments) ResetAt(frame []byte, transport, size int) bool {
 	*s = Segments{}
 	if s.layout.Parse(frame, true); s.layout.L4 != transport {
@@ -29,6 +30,7 @@ func (s *Segments) ResetAt(frame []byte, transport, size int) bool {
 			return false
 		}
 	}
+	s.seeded = s.layout.Traits&Options != 0
 	return s.start(frame, size)
 }
 
@@ -98,6 +100,13 @@ func (s *Segments) Next(out []byte) {
 		}
 	}
 	l.Seal(out)
+	if s.seeded {
+		// The pseudo-header names the end of a source route, which the sender's sum has in it.
+		field := l.checksumField(out)
+		seed := uint64(be.Uint16(s.layout.checksumField(s.frame))) + uint64(^Fold(uint64(s.layout.End-l.L4))) + uint64(l.End-l.L4)
+		be.PutUint16(field, Fold(seed))
+		FinishAt(out[l.L4:], field)
+	}
 	if s.tunnel.L4 != 0 {
 		sealTunnel(out, s.resize(out, s.tunnel))
 	}

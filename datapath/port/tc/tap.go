@@ -58,7 +58,7 @@ func openQueue(name string) (int, error) {
 	if err != nil {
 		return -1, err
 	}
-	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_MULTI_QUEUE)
+	request.SetUint16(unix.IFF_TAP | unix.IFF_NO_PI | unix.IFF_VNET_HDR | unix.IFF_MULTI_QUEUE)
 	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
 		unix.Close(fd)
 		return -1, fmt.Errorf("opening a queue of the switch's tap: %w", err)
@@ -102,6 +102,7 @@ func (t *tap) setUp(programs *bpf.TC) error {
 	if err := errors.Join(
 		unix.IoctlSetPointerInt(t.queues[0], unix.TUNSETSTEERINGEBPF, programs.Steer.FD()),
 		unix.IoctlSetPointerInt(t.queues[0], unix.TUNSETFILTEREBPF, programs.Admit.FD()),
+		unix.IoctlSetInt(t.queues[0], unix.TUNSETOFFLOAD, unix.TUN_F_CSUM|unix.TUN_F_TSO4|unix.TUN_F_TSO6),
 		programs.Taps.Put(uint32(t.index), uint32(t.first)),
 		netlink.LinkSetAlias(link, tapAlias),
 		netlink.LinkSetARPOff(link),

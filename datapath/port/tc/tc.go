@@ -3,9 +3,9 @@
 //
 // A program on the device's tc ingress hook forwards the frames that hit, with
 // their offloads intact. It sends the others to a tap device of the switch's own,
-// where each port has one queue for each worker. Because that tap has no offloads,
-// workers read frames as they would be on a wire. What they write to a queue, a
-// second program sends out of the queue's port. bpf/lib/tap.h is the kernel's half.
+// where each port has one queue for each worker. The kernel finishes what that
+// tap cannot take, such as SCTP and segments in tunnels, and the lane cuts plain TCP.
+// bpf/lib/tap.h is the kernel's half. Workers send through a packet socket each.
 //
 // A port therefore holds no buffers while it is silent, and one whose queue is
 // full takes nothing from another.
@@ -17,6 +17,7 @@ import (
 
 	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath/port"
+	"github.com/weirswitch/weir/datapath/port/internal/packetsock"
 	"github.com/weirswitch/weir/internal/netdev"
 )
 
@@ -28,14 +29,18 @@ type Hub struct {
 	fresh    int   // slots from here on were never used
 	free     []int // slots that no running program can still see
 	retired  []int // and those that one may
-	landing  [][]byte
+	workers  []*common
 }
 
 // NewHub takes over the programs, and makes the first tap.
 func NewHub(programs *bpf.TC) (*Hub, error) {
 	h := &Hub{programs: programs}
 	for range programs.Workers {
-		h.landing = append(h.landing, make([]byte, port.MaxFrame))
+		sender, err := packetsock.NewSender()
+		if err != nil {
+			return nil, errors.Join(err, h.Close())
+		}
+		h.workers = append(h.workers, &common{sender: sender})
 	}
 	if err := h.addTap(); err != nil {
 		return nil, errors.Join(err, h.Close())
@@ -55,6 +60,9 @@ func (h *Hub) addTap() error {
 func (h *Hub) Close() (err error) {
 	for _, t := range h.taps {
 		err = errors.Join(err, t.close())
+	}
+	for _, w := range h.workers {
+		err = errors.Join(err, w.sender.Close())
 	}
 	h.programs.Close()
 	return err
@@ -164,7 +172,7 @@ func (p *Port) Open(pool *port.Pool, worker, workers int) (port.Lane, error) {
 	if workers != len(p.queues) {
 		return nil, fmt.Errorf("%s: the tc program was loaded for %d workers, not %d", p.name, len(p.queues), workers)
 	}
-	l := &lane{pool: pool, fd: p.descriptors[worker], queue: &p.queues[worker], landing: p.hub.landing[worker]}
+	l := &lane{pool: pool, fd: p.descriptors[worker], queue: &p.queues[worker], index: p.index, common: p.hub.workers[worker]}
 	if worker == 0 {
 		l.slot = p.slot
 	}

@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/weirswitch/weir/datapath/port"
+	"github.com/weirswitch/weir/datapath/port/internal/virtio"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -19,10 +20,7 @@ type inbox struct {
 	controls    [batch]control
 	memory      []byte
 	next, count int
-
-	// The current message is in one of these.
-	whole    []byte
-	segments packet.Segments
+	card        virtio.Card // has the current message
 }
 
 func newInbox() *inbox {
@@ -35,33 +33,18 @@ func newInbox() *inbox {
 	return in
 }
 
-// nextLen is the length of the current message's next frame, or 0.
-func (in *inbox) nextLen() int { return len(in.whole) + in.segments.NextLen() }
-
-func (in *inbox) pending() bool { return in.next < in.count || in.nextLen() > 0 }
+func (in *inbox) pending() bool { return in.next < in.count || in.card.Pending() }
 
 // Receive implements port.Lane.
 func (s *Socket) Receive(frames []port.Frame) (n int) {
 	in := s.in
 	// Reads are limited, so that a flood of bad messages cannot hold the worker.
 	for reads := len(frames)/batch + 1; n < len(frames); {
-		switch length := in.nextLen(); {
-		case length > port.MaxFrame:
-			in.whole, in.segments = nil, packet.Segments{}
-			s.lostIn.Add(1)
-		case length > 0:
-			f, ok := s.pool.Get(length)
-			if !ok {
+		switch {
+		case in.card.Pending():
+			if n += in.card.Unload(s.pool, frames[n:]); in.card.Pending() {
 				return n
 			}
-			if in.whole != nil {
-				copy(s.pool.Bytes(f), in.whole)
-				in.whole = nil
-			} else {
-				in.segments.Next(s.pool.Bytes(f))
-			}
-			frames[n] = f
-			n++
 		case in.next < in.count:
 			if !in.open(in.next) {
 				s.lostIn.Add(1)
@@ -87,24 +70,17 @@ func (s *Socket) Receive(frames []port.Frame) (n int) {
 // open makes message i the current one, and reports whether it is usable.
 func (in *inbox) open(i int) bool {
 	m, aux := &in.messages[i], &in.controls[i]
-	if m.Flags&unix.MSG_TRUNC != 0 || m.length < offloadLen+packet.EthernetLen {
+	if m.Flags&unix.MSG_TRUNC != 0 || m.length < virtio.HeaderLen+packet.EthernetLen {
 		return false
 	}
 	data := in.memory[i*messageSize:][:m.length]
-	work, frame := readOffload(data), data[offloadLen:]
+	work, frame := virtio.ReadWork(data), data[virtio.HeaderLen:]
 	if aux.Status&unix.TP_STATUS_VLAN_VALID != 0 {
 		// The addresses move back over the offload header, which has been read.
-		frame = data[offloadLen-packet.TagLen:]
-		copy(frame, data[offloadLen:][:packet.AddressesLen])
+		frame = data[virtio.HeaderLen-packet.TagLen:]
+		copy(frame, data[virtio.HeaderLen:][:packet.AddressesLen])
 		binary.BigEndian.PutUint32(frame[packet.AddressesLen:], uint32(aux.Vlan_tpid)<<16|uint32(aux.Vlan_tci))
-		work.sumStart += packet.TagLen
+		work = work.Tagged()
 	}
-	if work.cut {
-		return work.start(&in.segments, frame)
-	}
-	if work.sum && !work.finish(frame) {
-		return false
-	}
-	in.whole = frame
-	return true
+	return in.card.Load(work, frame)
 }

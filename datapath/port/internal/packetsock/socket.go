@@ -28,12 +28,12 @@ type Group struct {
 
 // Socket is a lane.
 type Socket struct {
+	Sender
 	pool        *port.Pool
-	fd          int
+	index       int
 	group       *Group
 	descriptors []int
 	in          *inbox
-	out         outbox
 
 	lostIn, lostOut atomic.Uint64
 	mu              sync.Mutex // keeps Lost away from a closed descriptor
@@ -42,12 +42,10 @@ type Socket struct {
 
 // Open makes a socket on a device. It receives its group's share of the frames.
 func Open(pool *port.Pool, index int, group *Group) (*Socket, error) {
-	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
-	if err != nil {
-		return nil, fmt.Errorf("opening a packet socket, which needs CAP_NET_RAW: %w", err)
+	s := &Socket{pool: pool, index: index}
+	if err := s.open(); err != nil {
+		return nil, err
 	}
-	s := &Socket{pool: pool, fd: fd}
-	s.out.prepare(index)
 	if err := s.bind(index, group); err != nil {
 		s.Close()
 		return nil, fmt.Errorf("binding a packet socket: %w", err)
@@ -56,7 +54,7 @@ func Open(pool *port.Pool, index int, group *Group) (*Socket, error) {
 }
 
 func (s *Socket) bind(index int, group *Group) error {
-	for _, option := range []int{unix.PACKET_VNET_HDR, unix.PACKET_AUXDATA, unix.PACKET_IGNORE_OUTGOING} {
+	for _, option := range []int{unix.PACKET_AUXDATA, unix.PACKET_IGNORE_OUTGOING} {
 		if err := unix.SetsockoptInt(s.fd, unix.SOL_PACKET, option, 1); err != nil {
 			return err
 		}
@@ -147,5 +145,5 @@ func (s *Socket) Close() error {
 		defer g.mu.Unlock()
 		g.members--
 	}
-	return unix.Close(s.fd)
+	return s.Sender.Close()
 }

@@ -24,10 +24,7 @@ func (m *message) setControl(c *control) {
 }
 
 func (m *message) setAddress(a *unix.RawSockaddrLinklayer) {
-	m.Name, m.Namelen = (*byte)(unsafe.Pointer(a)), 0
-	if a != nil {
-		m.Namelen = unix.SizeofSockaddrLinklayer
-	}
+	m.Name, m.Namelen = (*byte)(unsafe.Pointer(a)), unix.SizeofSockaddrLinklayer
 }
 
 // transfer is recvmmsg or sendmmsg. Neither blocks, so the scheduler need not know.
