@@ -86,9 +86,9 @@ func (s *Switch) startOffload() error {
 // isolate takes down the links of a device that is out of control.
 func (s *Switch) isolate(interfaces []string) {
 	for _, name := range interfaces {
-		link, err := netlink.LinkByName(name)
+		p, err := s.port(name) // its interface may have another name by now
 		if err == nil {
-			err = netlink.LinkSetDown(link)
+			err = netlink.LinkSetDown(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: p.Index}})
 		}
 		if err != nil {
 			s.log.Error("cannot take the port down; unplug it", zap.String("port", name), zap.Error(err))

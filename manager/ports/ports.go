@@ -20,15 +20,6 @@ import (
 	"github.com/weirswitch/weir/internal/packet"
 )
 
-// Config applies to every port of a Set.
-type Config struct {
-	Backend  string // auto (also if empty), tc, afxdp, afxdp-generic or afpacket
-	ZeroCopy ZeroCopy
-	BusyPoll bool
-	StateDir string
-	Log      *zap.Logger
-}
-
 // Status describes a port.
 type Status struct {
 	Number        flow.Port  `json:"number"`
@@ -256,51 +247,6 @@ func (s *Set) refreshIf(stale func(*member) bool) {
 			s.refresh(m)
 		}
 	}
-}
-
-// tcHub loads the tc program for the first port that needs it.
-func (s *Set) tcHub() (*tc.Hub, error) {
-	if s.hub != nil {
-		return s.hub, nil
-	}
-	if err := tc.Probe(); err != nil { // the cheaper test first
-		return nil, err
-	}
-	programs, err := s.dp.TC()
-	if err != nil {
-		return nil, err
-	}
-	if programs.Blind != nil {
-		s.config.Log.Warn(blindToChecksums, zap.Error(programs.Blind))
-	}
-	s.hub, err = tc.NewHub(programs)
-	return s.hub, err
-}
-
-// mendHub reports whether the hub still works. If not, it closes it with its ports.
-func (s *Set) mendHub(changes netdev.Changes) bool {
-	if s.hub == nil {
-		return true
-	}
-	err := s.hub.Mend(changes)
-	if err == nil {
-		return true
-	}
-	s.config.Log.Warn("the switch's own tap is gone; opening the ports again", zap.Error(err))
-	for _, m := range s.members {
-		if m.backend != nil && m.backend.tc != nil {
-			m.warn(m.close())
-		}
-	}
-	_ = s.closeHub() // its errors are those of the missing tap
-	return false
-}
-
-func (s *Set) closeHub() (err error) {
-	if s.hub != nil {
-		err, s.hub = s.hub.Close(), nil
-	}
-	return err
 }
 
 func (s *Set) recoverDevices() {
