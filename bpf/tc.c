@@ -57,10 +57,16 @@ INLINE struct size size_of(struct __sk_buff *skb, u32 headers)
 	return (struct size){frames * (ONE_FRAME + headers + tag) + len - headers, piece == BY_PIECES ? 0 : longest + tag};
 }
 
-/* leaves_tagged reports whether the frame will have a tag beside its bytes, which no MTU counts. */
-INLINE int leaves_tagged(struct __sk_buff *skb, struct entry *e)
+/* too_long is as lenient as the bridge: a segment passes whatever its pieces' length, and a
+ * tag beside the bytes does not count. Toward a tunnel the workers tell the sender instead. */
+INLINE int too_long(struct __sk_buff *skb, struct entry *e, u32 longest)
 {
-	return e->verb == FORWARD ? skb->vlan_present : !(e->notes & WRAPS) && e->push > ADDRESSES;
+	if (likely(longest <= e->max_len))
+		return 0;
+	if (e->notes & TUNNEL)
+		return 1;
+	int leaves_tagged = e->verb == FORWARD ? skb->vlan_present : !(e->notes & WRAPS) && e->push > ADDRESSES;
+	return !skb->gso_size && longest > e->max_len + (leaves_tagged ? sizeof(struct tag) : 0);
 }
 
 /* What act needs to know of a parse. */
@@ -77,9 +83,9 @@ INLINE int act(struct __sk_buff *skb, struct entry *e, struct facts *facts)
 	struct size size = size_of(skb, facts->headers);
 	int verdict = TC_ACT_SHOT;
 	if (likely(e->verb != DROP)) {
-		if (unlikely(size.longest > e->max_len + (leaves_tagged(skb, e) ? sizeof(struct tag) : 0)))
+		if (too_long(skb, e, size.longest))
 			return MISSED;
-		if (e->notes) {
+		if (e->notes & (WRAPS | READS_IP)) {
 			int unfinished = is_unfinished(skb, facts->first_bytes);
 			if (e->notes & WRAPS && (unfinished || skb->gso_size || facts->stacked || skb->len >= MAX_REWRAPPED))
 				return MISSED;

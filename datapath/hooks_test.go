@@ -225,6 +225,16 @@ func TestSegmentsStayWholeOnAHit(t *testing.T) {
 	}
 }
 
+func TestASegmentPassesWhateverTheMTUAsThroughTheBridge(t *testing.T) {
+	w, spec := wire(t, "auto", false, onlyPort80{}), packettest.Spec(1, 2, packet.ProtoTCP, 1000, 80)
+	w.in.Send(spec.Frame())
+	w.out.Receive(timeout)
+	spec.Payload = make([]byte, 20000)
+	if w.in.SendOffloaded(spec.Frame(), 5000); len(w.out.Receive(timeout)) != len(spec.Frame()) {
+		t.Error("it did not arrive whole")
+	}
+}
+
 // Neither a card nor the next switch can finish a checksum behind a header of Weir's.
 func TestAFrameIsFinishedBeforeItIsWrapped(t *testing.T) {
 	header := packet.Fabric{Dst: packettest.MAC(5), Hops: 9}.Append(nil)

@@ -144,7 +144,11 @@ func (c *Cache) shortcut(q *Query) (s shortcut) {
 	}
 	out := c.ports[flow.Port(last.Arg)]
 	s.Verb, s.Out, s.Index = verb, uint16(last.Arg), uint32(out.link.Index)
-	s.MaxLen = uint16(max(min(out.maxLen()+int(s.Pop)-int(s.Push), math.MaxUint16), 0))
+	longest := out.maxLen()
+	if path := out.path.Load(); path != nil {
+		longest, s.Notes = min(longest, path.longest), s.Notes|table.Tunnel
+	}
+	s.MaxLen = uint16(max(min(longest+int(s.Pop)-int(s.Push), math.MaxUint16), 0))
 	return s
 }
 

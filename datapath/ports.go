@@ -21,6 +21,9 @@ type Link struct {
 	MTU      int  // 0 for no limit
 	Index    int  // the interface index, or 0
 	Redirect bool // the device takes frames from XDP in native mode
+	// PathMTU, unless 0, says that the device is a tunnel, and how much fits through it
+	// unfragmented. Senders of more are told so.
+	PathMTU int
 }
 
 type traffic struct{ packets, bytes atomic.Uint64 }
@@ -34,7 +37,8 @@ func (t *traffic) add(packets, bytes uint64) {
 type portState struct {
 	number  flow.Port
 	view    atomic.Pointer[table.View]
-	limit   atomic.Int32 // the longest frame to send, not counting one tag; 0 while down
+	limit   atomic.Int32               // the longest frame to send, not counting one tag; 0 while down
+	path    atomic.Pointer[tunnelPath] // nil unless it is a tunnel
 	blocked atomic.Int32
 	rx, tx  traffic
 	dropped atomic.Uint64 // on the way out
@@ -166,6 +170,7 @@ func (d *Datapath) SetLink(n flow.Port, link Link) {
 			limit, index = min(cmp.Or(link.MTU, port.MaxFrame)+packet.EthernetLen+packet.TagLen, port.MaxFrame), link.Index
 		}
 		p.limit.Store(int32(limit))
+		p.path.Store(newTunnelPath(link))
 		if d.KernelPath() {
 			if err := d.maps.SetEgress(uint32(n), index, link.Redirect); err != nil {
 				d.config.Log.Warn("no kernel path toward this port", zap.Stringer("port", n), zap.Error(err))

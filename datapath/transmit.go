@@ -79,6 +79,8 @@ func (w *worker) enqueue(n flow.Port, queue uint32, f port.Frame) {
 	switch limit := l.state.maxLen(); {
 	case limit == 0:
 		reason = flow.DropPortDown
+	case w.refuseForTunnel(l.state, w.pool.Bytes(f)):
+		reason = flow.DropTooBig
 	case int(f.Len) > limit && !fitsWithoutTag(w.pool.Bytes(f), limit):
 		reason = flow.DropTooBig
 	case !w.makeRoom(l, queue, f):

@@ -115,3 +115,33 @@ func TestWithoutTapsASwitchFallsBackAndSaysWhy(t *testing.T) {
 	wantText(t, l.runSwitch("s1", "a", "b").log, "the best that works (tc: opening /dev/net/tun")
 	l.do(everyProtocol...)
 }
+
+func TestHostsLearnTheMTUOfATunnelPort(t *testing.T) {
+	begin(t)
+	for name, options := range map[string]string{"on a device": "dev s%d", "by a route": "df set ttl 6%d"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			l := up(t, `
+switches: {s1: {stopped: true}, s2: {stopped: true}}
+hosts: {a: {addresses: [10.0.0.1/24, fd00::1/64]}, b: {addresses: [10.0.0.2/24, fd00::2/64]}}
+links: [a s1, b s2, s1 s2]`)
+			for n, host := range []string{"a", "b"} {
+				me, other := n+1, 2-n
+				node := fmt.Sprint("s", me)
+				l.sh(node, fmt.Sprintf(`ip address add 192.0.2.%d/24 dev s%d; ethtool -K s%[2]d tso off tx-udp_tnl-segmentation off tx-udp_tnl-csum-segmentation off
+					ip link add vx type vxlan id 5 remote 192.0.2.%[2]d dstport 4789 %s`, me, other, fmt.Sprintf(options, other)))
+				l.runSwitch(node, host, "vx")
+			}
+			l.do("a reaches b tcp 80 size 3MB", "a reaches b tcp6 80 size 3MB")
+			wantText(t, l.sh("a", "ip route get 10.0.0.2"), "mtu 1450")
+			wantText(t, l.sh("a", "ip route get fd00::2"), "mtu 1450")
+			l.do("a reaches b ping size 1472")
+		})
+	}
+}
+
+func TestARefusedCaptureLeavesItsFile(t *testing.T) {
+	begin(t)
+	l, file := up(t, pair, "", "", ""), writeFile(t, "old.pcapng", "kept")
+	wantText(t, l.sh("s1", "weir capture nosuch -w "+file+" 2>&1; cat "+file), "no port", "kept")
+}

@@ -20,6 +20,7 @@ enum flag { BYPASS = 1, HAS_BLOCKED = 2, UNWRAP = 4, DIVERT = 8 };
 enum note {
 	WRAPS = 1,    /* the edit adds or removes a header of Weir's */
 	READS_IP = 2, /* the decision read more than the Ethernet header */
+	TUNNEL = 4,   /* the port is a tunnel, where every byte counts */
 };
 
 /* EDIT replaces the first pop bytes of a frame by push bytes of header. */

@@ -78,19 +78,23 @@ func captureCommand() *cobra.Command {
 		Long:    "Record the frames that enter and leave ports, as pcapng. Meanwhile every frame takes the slower path through the workers.",
 		Example: "  weir capture eth1 -w eth1.pcapng\n  weir capture | tcpdump -nr -",
 	}, func(c *client, args []string) error {
-		out := c.OutOrStdout()
+		out, empty := c.OutOrStdout(), func() {}
 		if path != "-" {
-			file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+			file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
 			if err != nil {
 				return err
 			}
 			defer file.Close()
-			out = file
+			// What it holds is kept until the switch has accepted the capture. A pipe holds nothing.
+			out, empty = file, func() { _ = file.Truncate(0) }
 		} else if _, err := unix.IoctlGetTermios(unix.Stdout, unix.TCGETS); err == nil {
 			return usagef("pcapng is binary; write it to a file with -w, or pipe it to: tcpdump -nr -")
 		}
 		query.Ports = args
-		announce := sync.OnceFunc(func() { fmt.Fprintln(c.ErrOrStderr(), "capturing; stop with Ctrl-C") })
+		announce := sync.OnceFunc(func() {
+			empty()
+			fmt.Fprintln(c.ErrOrStderr(), "capturing; stop with Ctrl-C")
+		})
 		if err := rpc.CallStream(c.Context(), c.socket(), manager.Capture, query, announcer{out, announce}); c.Context().Err() == nil {
 			return err
 		}

@@ -170,7 +170,7 @@ func (m *member) refresh() bool {
 		if b.xdp != nil {
 			b.xdp.SetMTU(d.MTU)
 		}
-		if link := (datapath.Link{Up: next.Up, MTU: d.MTU, Index: d.Index, Redirect: redirect}); link != m.link {
+		if link := (datapath.Link{Up: next.Up, MTU: d.MTU, Index: d.Index, Redirect: redirect, PathMTU: d.PathMTU()}); link != m.link {
 			m.link = link
 			m.dp.SetLink(m.number, link)
 		}
@@ -238,12 +238,12 @@ func (m *member) notice(changes netdev.Changes) bool {
 }
 
 // unannounced reports whether the port needs a look that no event will ask for: it has failed
-// to open, or its number of queues has changed.
+// to open, its number of queues has changed, or it is a tunnel, whose route may have.
 func (m *member) unannounced() bool {
 	if m.backend == nil {
 		return m.status.Present
 	}
-	return m.backend.xdp != nil && driver.Queues(m.status.Interface) != m.status.Queues
+	return m.link.PathMTU != 0 || m.backend.xdp != nil && driver.Queues(m.status.Interface) != m.status.Queues
 }
 
 func (m *member) report(before, now Status) {

@@ -38,6 +38,7 @@ type Notes uint8
 const (
 	Wraps   Notes = 1 << iota // the edit adds or removes a header of Weir's
 	ReadsIP                   // the decision read more than the Ethernet header
+	Tunnel                    // the port is a tunnel, where every byte counts
 )
 
 // Action is what the kernel path does for an entry.
