@@ -5,14 +5,14 @@
 package bpf
 
 import (
-	"bytes"
 	"errors"
 	"maps"
 	"slices"
-	"unsafe"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
+
+	"github.com/weirswitch/weir/internal/bpfload"
 )
 
 // Sizes are the numbers of elements of the shared arrays.
@@ -33,7 +33,7 @@ const portNumbers = 1 << 16
 
 // NewMaps makes the maps.
 func NewMaps(sizes Sizes) (*Maps, error) {
-	spec, err := parse(xdpObject)
+	spec, err := bpfload.Parse(xdpObject)
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +59,7 @@ func (m *Maps) create(sizes Sizes) (err error) {
 		if m.shared[array.name], err = ebpf.NewMap(spec); err != nil {
 			return err
 		}
-		if *array.memory, err = mmap(m.shared[array.name]); err != nil {
+		if *array.memory, err = bpfload.Mmap(m.shared[array.name]); err != nil {
 			return err
 		}
 	}
@@ -74,29 +74,6 @@ func (m *Maps) create(sizes Sizes) (err error) {
 		}
 	}
 	return nil
-}
-
-func parse(object []byte) (*ebpf.CollectionSpec, error) {
-	return ebpf.LoadCollectionSpecFromReader(bytes.NewReader(object))
-}
-
-func setConstants(spec *ebpf.CollectionSpec, values map[string]int) error {
-	for name, value := range values {
-		if err := spec.Variables[name].Set(uint32(value)); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// elements views a mapped array.
-func elements[T any](memory []byte) []T {
-	var element T
-	return unsafe.Slice((*T)(unsafe.Pointer(unsafe.SliceData(memory))), len(memory)/int(unsafe.Sizeof(element)))
-}
-
-func mmap(m *ebpf.Map) ([]byte, error) {
-	return unix.Mmap(m.FD(), 0, int(m.ValueSize())*int(m.MaxEntries()), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 }
 
 // Close unmaps and releases the maps.

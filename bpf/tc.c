@@ -8,7 +8,7 @@
 #include "lib/tap.h"
 #include "lib/tc_edit.h"
 
-/* bpf.Slot mirrors this. */
+/* bpfload.Slot mirrors this. */
 struct slot {
 	struct port port;
 	u32 tap, first_queue; /* the ifindex of its tap, and its queues there */

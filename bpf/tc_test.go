@@ -6,6 +6,7 @@ import (
 
 	"github.com/cilium/ebpf/btf"
 
+	"github.com/weirswitch/weir/internal/bpfload"
 	"github.com/weirswitch/weir/internal/nstest"
 )
 
@@ -18,13 +19,13 @@ func TestTheTCProgramLoadsWithAndWithoutBTF(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer maps.Close()
-	defer func() { kernelTypes = btf.LoadKernelSpec }()
+	defer func() { bpfload.KernelTypes = btf.LoadKernelSpec }()
 	_, here := btf.LoadKernelSpec()
 	for _, missing := range []error{here, errors.New("no BTF")} {
 		if missing != nil {
-			kernelTypes = func() (*btf.Spec, error) { return nil, missing }
+			bpfload.KernelTypes = func() (*btf.Spec, error) { return nil, missing }
 		}
-		programs, err := maps.LoadTC(TCOptions{Ports: 1, Workers: 1})
+		programs, err := maps.LoadTC(bpfload.TCOptions{Ports: 1, Workers: 1})
 		if err != nil {
 			t.Fatal(err)
 		}

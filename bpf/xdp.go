@@ -8,6 +8,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/asm"
 	"golang.org/x/sys/unix"
+
+	"github.com/weirswitch/weir/internal/bpfload"
 )
 
 //go:embed xdp.o
@@ -74,14 +76,14 @@ func (m *Maps) Load(options Options) (*Program, error) {
 	} else {
 		removeKernelCalls(program.Instructions)
 	}
-	if err := setConstants(spec, constants); err != nil {
+	if err := bpfload.SetConstants(spec, constants); err != nil {
 		return nil, err
 	}
 	collection, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: replace})
 	if err != nil {
 		return nil, fmt.Errorf("loading the XDP program: %w", err)
 	}
-	settings, err := mmap(collection.Maps[".data.port"])
+	settings, err := bpfload.Mmap(collection.Maps[".data.port"])
 	if err != nil {
 		collection.Close()
 		return nil, err

@@ -7,11 +7,12 @@ import (
 	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath/internal/table"
 	"github.com/weirswitch/weir/datapath/port"
+	"github.com/weirswitch/weir/internal/bpfload"
 	"github.com/weirswitch/weir/internal/flow"
 )
 
 // missDepth is how many frames from one port may wait in the kernel for one worker.
-// A long one counts for more: see bpf.Weight.
+// A long one counts for more: see bpfload.Weight.
 const missDepth = 2048
 
 // Program loads the XDP program for a port. The caller attaches and closes it.
@@ -30,12 +31,12 @@ func (d *Datapath) Program(n flow.Port, options bpf.Options) (*bpf.Program, erro
 }
 
 // TC loads the tc program, which serves all ports. The caller attaches and closes it.
-func (d *Datapath) TC() (*bpf.TC, error) {
+func (d *Datapath) TC() (*bpfload.TC, error) {
 	if d.maps == nil {
 		return nil, d.noBPF
 	}
 	// The spare slot lets one port too many meet the datapath's own refusal.
-	return d.maps.LoadTC(bpf.TCOptions{Ports: MaxPorts + 1, Workers: len(d.workers), QueueDepth: missDepth, MaxFrame: port.MaxFrame})
+	return d.maps.LoadTC(bpfload.TCOptions{Ports: MaxPorts + 1, Workers: len(d.workers), QueueDepth: missDepth, MaxFrame: port.MaxFrame})
 }
 
 // Steer keeps the settings in a program's memory those of port n, until release is called.

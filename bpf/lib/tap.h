@@ -12,10 +12,10 @@
 #include "base.h"
 
 enum { TAP_QUEUES = 256 };   /* the kernel's limit; queue n is on tap n / TAP_QUEUES */
-enum { WEIGHT_BYTES = 2048 }; /* see bpf.Weight */
+enum { WEIGHT_BYTES = 2048 }; /* see bpfload.Weight */
 #define FOR_WORKERS (1U << 31) /* in a mark, beside the queue's number */
 
-/* bpf.Queue mirrors this. */
+/* bpfload.Queue mirrors this. */
 struct queue {
 	u32 queued;  /* the weight of the frames let in, wrapping */
 	u32 taken;   /* and read; written by the worker */

@@ -10,6 +10,7 @@ import (
 	"github.com/vishvananda/netlink"
 
 	"github.com/weirswitch/weir/bpf"
+	"github.com/weirswitch/weir/internal/bpfload"
 	"github.com/weirswitch/weir/internal/netdev/wiretest"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/packet/packettest"
@@ -17,10 +18,10 @@ import (
 
 // mirror loads the switch's tc program with the device in place of its tap, so that every
 // frame comes back out of the device.
-func mirror(t *testing.T, d Device) *bpf.TC {
+func mirror(t *testing.T, d Device) *bpfload.TC {
 	maps := must(bpf.NewMaps(bpf.Sizes{Buckets: 1, Entries: 1, Blocked: 1}))
 	t.Cleanup(maps.Close)
-	programs := must(maps.LoadTC(bpf.TCOptions{Ports: 1, Workers: 1}))
+	programs := must(maps.LoadTC(bpfload.TCOptions{Ports: 1, Workers: 1}))
 	programs.Slots[0].Tap = uint32(d.Index)
 	check(programs.Ports.Put(uint32(d.Index), uint32(0)))
 	return programs

@@ -10,6 +10,7 @@ import (
 	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath/port/afxdp"
 	"github.com/weirswitch/weir/datapath/port/tc"
+	"github.com/weirswitch/weir/internal/bpfload"
 	"github.com/weirswitch/weir/internal/netdev"
 )
 
@@ -58,7 +59,7 @@ func probeTC() (blind, err error) {
 		return nil, err
 	}
 	defer maps.Close()
-	programs, err := maps.LoadTC(bpf.TCOptions{Ports: 1, Workers: 1})
+	programs, err := maps.LoadTC(bpfload.TCOptions{Ports: 1, Workers: 1})
 	if err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/bpfload"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/netdev"
 )
@@ -19,7 +20,7 @@ type unsent struct {
 
 	mu      sync.Mutex
 	devices map[flow.Port]*sender
-	trace   *bpf.Refusals // nil until a port needs it, or if the kernel lacks it
+	trace   *bpfload.Refusals // nil until a port needs it, or if the kernel lacks it
 	tried   bool
 }
 

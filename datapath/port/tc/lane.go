@@ -6,10 +6,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/datapath/port/internal/packetsock"
 	"github.com/weirswitch/weir/datapath/port/internal/virtio"
+	"github.com/weirswitch/weir/internal/bpfload"
 )
 
 const messageSize = virtio.HeaderLen + port.MaxFrame
@@ -35,9 +35,9 @@ type lane struct {
 	*common
 	pool      *port.Pool
 	fd, index int
-	queue     *bpf.Queue
-	slot      *bpf.Slot // set on the one lane that reports the port's own drops
-	message   []byte    // kept between calls only while card has frames from it
+	queue     *bpfload.Queue
+	slot      *bpfload.Slot // set on the one lane that reports the port's own drops
+	message   []byte        // kept between calls only while card has frames from it
 	card      virtio.Card
 
 	lostIn, lostOut atomic.Uint64
@@ -87,7 +87,7 @@ func (l *lane) read() bool {
 		return false
 	}
 	frame := l.message[virtio.HeaderLen:length]
-	l.queue.Taken.Add(bpf.Weight(len(frame)))
+	l.queue.Taken.Add(bpfload.Weight(len(frame)))
 	if !l.card.Load(virtio.ReadWork(l.message), frame) {
 		l.lostIn.Add(1)
 	}

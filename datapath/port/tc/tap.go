@@ -7,7 +7,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/weirswitch/weir/bpf"
+	"github.com/weirswitch/weir/internal/bpfload"
 	"github.com/weirswitch/weir/internal/netdev"
 )
 
@@ -66,7 +66,7 @@ func openQueue(name string) (int, error) {
 	return fd, nil
 }
 
-func newTap(programs *bpf.TC, first int) (*tap, error) {
+func newTap(programs *bpfload.TC, first int) (*tap, error) {
 	fd, err := openQueue(tapName)
 	if err != nil {
 		return nil, err
@@ -85,7 +85,7 @@ func (t *tap) name() (string, error) {
 	return request.Name(), err
 }
 
-func (t *tap) setUp(programs *bpf.TC) error {
+func (t *tap) setUp(programs *bpfload.TC) error {
 	name, err := t.name()
 	if err != nil {
 		return err

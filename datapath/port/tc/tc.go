@@ -15,16 +15,16 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/weirswitch/weir/bpf"
 	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/datapath/port/internal/packetsock"
+	"github.com/weirswitch/weir/internal/bpfload"
 	"github.com/weirswitch/weir/internal/netdev"
 )
 
 // Hub holds what the tc ports of a datapath share. It and its ports' Close must not
 // be used concurrently.
 type Hub struct {
-	programs *bpf.TC
+	programs *bpfload.TC
 	taps     []*tap
 	fresh    int   // slots from here on were never used
 	free     []int // slots that no running program can still see
@@ -33,7 +33,7 @@ type Hub struct {
 }
 
 // NewHub takes over the programs, and makes the first tap.
-func NewHub(programs *bpf.TC) (*Hub, error) {
+func NewHub(programs *bpfload.TC) (*Hub, error) {
 	h := &Hub{programs: programs}
 	for range programs.Workers {
 		sender, err := packetsock.NewSender()
@@ -49,7 +49,7 @@ func NewHub(programs *bpf.TC) (*Hub, error) {
 }
 
 func (h *Hub) addTap() error {
-	t, err := newTap(h.programs, len(h.taps)*bpf.TapQueues)
+	t, err := newTap(h.programs, len(h.taps)*bpfload.TapQueues)
 	if err == nil {
 		h.taps = append(h.taps, t)
 	}
@@ -118,9 +118,9 @@ type Port struct {
 	name        string
 	index       int
 	number      int // of its slot
-	slot        *bpf.Slot
+	slot        *bpfload.Slot
 	descriptors []int // of its tap queues, by worker
-	queues      []bpf.Queue
+	queues      []bpfload.Queue
 	release     func()
 	hook        *netdev.Ingress
 }

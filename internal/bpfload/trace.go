@@ -1,15 +1,11 @@
-package bpf
+package bpfload
 
 import (
-	_ "embed"
 	"fmt"
 
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 )
-
-//go:embed trace.o
-var traceObject []byte
 
 // Refusals counts the frames that drivers refuse after XDP has redirected them.
 type Refusals struct {
@@ -18,10 +14,9 @@ type Refusals struct {
 	link       link.Link
 }
 
-// TraceRefusals starts counting for up to so many devices of the network namespace
-// with this cookie. It needs a kernel with BTF.
-func TraceRefusals(namespace uint64, devices int) (*Refusals, error) {
-	spec, err := parse(traceObject)
+// TraceRefusals loads and attaches the object of bpf/trace.c. It needs a kernel with BTF.
+func TraceRefusals(object []byte, namespace uint64, devices int) (*Refusals, error) {
+	spec, err := Parse(object)
 	if err != nil {
 		return nil, err
 	}

@@ -1,4 +1,4 @@
-package bpf
+package bpfload
 
 import (
 	"errors"
@@ -7,13 +7,13 @@ import (
 	"github.com/cilium/ebpf/btf"
 )
 
-// kernelTypes is a variable so that tests can play a kernel without BTF.
-var kernelTypes = btf.LoadKernelSpec
+// KernelTypes is a variable so that tests can play a kernel without BTF.
+var KernelTypes = btf.LoadKernelSpec
 
 // checksumOffsets finds the fields of struct sk_buff that lib/tc_edit.h reads. The loader could
 // relocate them itself, but the program would then not load on a kernel without BTF.
 func checksumOffsets() (map[string]int, error) {
-	types, err := kernelTypes()
+	types, err := KernelTypes()
 	var buffer *btf.Struct
 	if err == nil {
 		err = types.TypeByName("sk_buff", &buffer)
