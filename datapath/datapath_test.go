@@ -13,6 +13,7 @@ import (
 	"github.com/cilium/ebpf"
 
 	"github.com/weirswitch/weir/bpf"
+	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/datapath/port/memory"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/nstest"
@@ -55,7 +56,7 @@ func pass(d *Datapath, out *memory.Port, frame []byte) (sent [][]byte) {
 		f, _ := w.pool.Get(len(frame))
 		copy(w.pool.Bytes(f), frame)
 		w.flags = d.flags.Load()
-		w.handle(w.lane(1).state, f)
+		w.handleGroup(w.lane(1).state, []port.Frame{f})
 		w.transmit()
 	})
 	for len(out.Sent()) > 0 {
@@ -207,7 +208,7 @@ func TestAHitAllocatesNothing(t *testing.T) {
 		if n := testing.AllocsPerRun(2000, func() {
 			f, _ := w.pool.Get(len(frame))
 			copy(w.pool.Bytes(f), frame)
-			w.handle(w.lane(1).state, f)
+			w.handleGroup(w.lane(1).state, []port.Frame{f})
 			w.discard(w.lane(1), flow.NoDrop)
 			w.discard(w.lane(2), flow.NoDrop)
 			w.transmit()
@@ -265,7 +266,7 @@ func TestOverloadLosesNoBufferAndHighQueuesGoFirst(t *testing.T) {
 			frame := packettest.UDP(1, 2, uint16(i/(2*maxBacklog)))
 			f, _ := w.pool.Get(len(frame))
 			copy(w.pool.Bytes(f), frame)
-			w.handle(w.lane(1).state, f)
+			w.handleGroup(w.lane(1).state, []port.Frame{f})
 		}
 		w.transmit()
 	})

@@ -35,8 +35,7 @@ func (d *Datapath) TC() (*bpfload.TC, error) {
 	if d.maps == nil {
 		return nil, d.noBPF
 	}
-	// The spare slot lets one port too many meet the datapath's own refusal.
-	return d.maps.LoadTC(bpfload.TCOptions{Ports: MaxPorts + 1, Workers: len(d.workers), QueueDepth: missDepth, MaxFrame: port.MaxFrame})
+	return d.maps.LoadTC(bpfload.TCOptions{Ports: MaxPorts, Workers: len(d.workers), QueueDepth: missDepth, MaxFrame: port.MaxFrame})
 }
 
 // Steer keeps the settings in a program's memory those of port n, until release is called.

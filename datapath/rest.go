@@ -9,7 +9,7 @@ import (
 
 const (
 	// pollEvery is how long a busy worker goes without asking for lanes that have woken.
-	pollEvery = 200 * time.Microsecond
+	pollEvery = 500 * time.Microsecond
 	// retryAfter is how long it sleeps while a device has yet to take or finish frames.
 	retryAfter = 50 * time.Microsecond
 

@@ -79,11 +79,11 @@ func (w *worker) enqueue(n flow.Port, queue uint32, f port.Frame) {
 	switch limit := l.state.maxLen(); {
 	case limit == 0:
 		reason = flow.DropPortDown
-	case w.refuseForTunnel(l.state, w.pool.Bytes(f)):
+	case l.state.path.Load() != nil && w.refuseForTunnel(l.state, w.pool.Bytes(f)):
 		reason = flow.DropTooBig
 	case int(f.Len) > limit && !fitsWithoutTag(w.pool.Bytes(f), limit):
 		reason = flow.DropTooBig
-	case !w.makeRoom(l, queue, f):
+	case !w.hasRoom(l, queue, f) && !w.makeRoom(l, queue, f):
 		reason = flow.DropQueueFull
 	}
 	if reason != flow.NoDrop {
@@ -108,17 +108,18 @@ func fitsWithoutTag(frame []byte, limit int) bool {
 	return len(frame)-packet.TagLen <= limit && packet.Ethernet(frame).Type().IsVLAN()
 }
 
-// makeRoom reports whether a queue may take a frame. One that is at its limit is sent
-// first, since a batch that floods to many ports makes more copies than there are buffers.
+func (w *worker) hasRoom(l *lane, queue uint32, f port.Frame) bool {
+	waiting := len(l.backlog[queue])
+	return waiting == 0 || waiting < min(maxBacklog, w.pool.FreeLike(f)/freeShare)
+}
+
+// makeRoom sends a queue that is at its limit, since a batch that floods to many ports makes
+// more copies than there are buffers. It reports whether the queue may now take the frame.
 func (w *worker) makeRoom(l *lane, queue uint32, f port.Frame) bool {
-	hasRoom := func() bool {
-		waiting := len(l.backlog[queue])
-		return waiting == 0 || waiting < min(maxBacklog, w.pool.FreeLike(f)/freeShare)
-	}
-	if !hasRoom() && !l.full {
+	if !l.full {
 		w.send(l)
 	}
-	return hasRoom()
+	return w.hasRoom(l, queue, f)
 }
 
 func (w *worker) transmit() {

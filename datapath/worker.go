@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -17,10 +18,11 @@ import (
 
 // A frame's way through a worker, in the order of this file:
 //
-//	run       a round: errands, a batch from each active lane, then sending
-//	handle    parse, blocked hosts, flow table; on a miss, the core
-//	execute   the plan's actions
-//	enqueue   wait by priority for the lane (transmit.go)
+//	run          a round: injected frames, a batch from each active lane, then sending
+//	handleGroup  parse and hash some frames of a batch
+//	handle       the flow table; on a miss, the core
+//	execute      the plan's actions (execute.go)
+//	enqueue      wait by priority for the lane (transmit.go)
 //
 // A frame that hits costs no allocation, lock, channel or log call. A lane is
 // active from when its descriptor is readable until it has nothing left to do, so
@@ -28,6 +30,7 @@ import (
 
 const (
 	batchSize  = 128
+	groupSize  = 16 // frames of a batch that are looked up together
 	maxErrands = 4096
 )
 
@@ -53,11 +56,23 @@ type worker struct {
 	flags  uint32
 	tap    *Capture
 	batch  [batchSize]port.Frame
-	layout packet.Layout
-	masked table.Key
+	group  [groupSize]arrival
+	places [groupSize]table.Place
+	tally  table.Tally
 	query  Query
 	packet Packet
 	saved  []flow.Frame
+}
+
+// An arrival is a frame with its key.
+type arrival struct {
+	frame  port.Frame
+	layout packet.Layout
+	key    flow.Key
+	view   *table.View
+	masked table.Key
+	place  table.Place
+	repeat bool // it has the masked key of the frame before it
 }
 
 // An errand is a frame from outside the ports. Without a plan it is looked up.
@@ -161,7 +176,7 @@ func (w *worker) runErrands() int {
 		case in == nil:
 			w.drop(f, flow.DropNoPort)
 		default:
-			w.handle(in.state, f)
+			w.handleGroup(in.state, []port.Frame{f})
 		}
 	}
 	return n
@@ -187,73 +202,131 @@ func (w *worker) receive(l *lane) int {
 	}
 	w.moved(l, n)
 	var packets, bytes uint64
-	for _, f := range w.batch[:n] {
+	for group := range slices.Chunk(w.batch[:n], groupSize) {
 		if w.tap != nil {
-			w.tap.record(l.state.number, false, w.pool.Bytes(f))
+			for _, f := range group {
+				w.tap.record(l.state.number, false, w.pool.Bytes(f))
+			}
 		}
-		if w.handle(l.state, f) {
-			packets++
-			bytes += uint64(f.Len)
-		}
+		p, b := w.handleGroup(l.state, group)
+		packets, bytes = packets+p, bytes+b
 	}
 	l.state.rx.add(packets, bytes)
 	w.handled.Add(uint64(n))
 	return n
 }
 
-// handle disposes of a frame, and reports whether the port has yet to count it.
-func (w *worker) handle(in *portState, f port.Frame) bool {
-	c, q, frame := &w.datapath.cache, &w.query, w.pool.Bytes(f)
+// handleGroup disposes of frames, and returns what the port has yet to count. It parses
+// them all first, so that their lookups wait for memory together.
+func (w *worker) handleGroup(in *portState, frames []port.Frame) (packets, bytes uint64) {
+	t, view, places := w.datapath.cache.table, in.view.Load(), w.places[:0]
+	for i, f := range frames {
+		a, frame := &w.group[i], w.pool.Bytes(f)
+		a.frame, a.view = f, view
+		a.layout.Parse(frame, w.flags&table.Unwrap != 0)
+		a.layout.FinishChecksum(frame)
+		a.key.Extract(frame, &a.layout, in.number)
+		view.Apply(&a.key, &a.masked)
+		if a.repeat = i > 0 && table.Equal(&a.masked, &w.group[i-1].masked); a.repeat {
+			a.place = w.group[i-1].place
+		} else {
+			a.place = t.Place(view.Tag, &a.masked)
+			places = append(places, a.place)
+		}
+	}
+	if len(places) > 1 {
+		t.Prefetch(places)
+	}
+	var hit table.ID
+	for i, f := range frames {
+		a := &w.group[i]
+		if !a.repeat {
+			hit = 0
+		}
+		if w.isControlOrBlocked(in, f) {
+			continue
+		}
+		packets, bytes = packets+1, bytes+uint64(f.Len)
+		hit = w.handle(in, a, hit)
+	}
+	w.tally.Flush()
+	return packets, bytes
+}
+
+// isControlOrBlocked frees a frame that has been counted elsewhere, and reports whether it did.
+func (w *worker) isControlOrBlocked(in *portState, f port.Frame) bool {
+	frame := w.pool.Bytes(f)
 	if len(frame) < packet.EthernetLen {
-		w.drop(f, flow.DropMalformed)
-		return true
+		return false
 	}
 	if w.flags&table.Divert != 0 && packet.IsControl(frame) {
 		w.pool.Put(f) // the manager has its own copy
-		return false
+		return true
 	}
 	if in.blocked.Load() > 0 {
-		if b := c.table.Blocked(in.number, packet.Ethernet(frame).Src()); b != nil {
+		if b := w.datapath.cache.table.Blocked(in.number, packet.Ethernet(frame).Src()); b != nil {
 			b.Count.Add(len(frame))
 			w.pool.Put(f)
-			return false
+			return true
 		}
 	}
-	w.layout.Parse(frame, w.flags&table.Unwrap != 0)
-	w.layout.FinishChecksum(frame)
-	q.Key.Extract(frame, &w.layout, in.number)
-	if w.layout.Traits&packet.Fragment != 0 && w.datapath.track.Load() && !w.admitFragment(f) {
-		return true
-	}
-	view := in.view.Load()
-	view.Apply(&q.Key, &w.masked)
-	if id := c.table.Lookup(view.Tag, &w.masked); id != 0 {
-		c.table.At(id).Workers.Add(len(frame))
-		w.execute(c.plans[id], in.number, f)
-		return true
-	}
-	if in.maxLen() == 0 {
-		w.drop(f, flow.DropPortDown)
-		return true
-	}
-	w.datapath.mu.Lock()
-	c.miss(q, in, frame)
-	w.datapath.mu.Unlock()
-	answer := q.borrow()
-	w.execute(&answer, in.number, f)
-	return true
+	return false
 }
 
-func (w *worker) admitFragment(f port.Frame) bool {
+// handle disposes of a frame. known is the entry that the frame before it hit, if the two have
+// one masked key. The result is what the next frame may take as known.
+func (w *worker) handle(in *portState, a *arrival, known table.ID) table.ID {
+	c, f := &w.datapath.cache, a.frame
+	if f.Len < packet.EthernetLen {
+		w.drop(f, flow.DropMalformed)
+		return 0
+	}
+	tracked := a.layout.Traits&packet.Fragment != 0 && w.datapath.track.Load()
+	if tracked && !w.admitFragment(a) {
+		return 0
+	}
+	id := known
+	if view := in.view.Load(); tracked || view != a.view {
+		// A fragment's key has gained its ports, or a miss has widened the port's mask.
+		var masked table.Key
+		view.Apply(&a.key, &masked)
+		id, known = c.table.Lookup(view.Tag, &masked), 0
+	} else if id == 0 {
+		id = c.table.Find(a.place, &a.masked)
+		known = id
+	}
+	if id == 0 {
+		w.miss(in, a)
+		return 0
+	}
+	w.tally.Add(&c.table.At(id).Workers, int(f.Len))
+	w.execute(c.plans[id], in.number, f)
+	return known
+}
+
+func (w *worker) miss(in *portState, a *arrival) {
+	if in.maxLen() == 0 {
+		w.drop(a.frame, flow.DropPortDown)
+		return
+	}
+	w.query.Key = a.key
+	w.datapath.mu.Lock()
+	w.datapath.cache.miss(&w.query, in, w.pool.Bytes(a.frame))
+	w.datapath.mu.Unlock()
+	answer := w.query.borrow()
+	w.execute(&answer, in.number, a.frame)
+}
+
+func (w *worker) admitFragment(a *arrival) bool {
 	d := w.datapath
 	d.mu.Lock()
-	ready, released, drop := d.cache.fragments.Admit(&w.query.Key, w.pool.Bytes(f), &w.layout, w.now)
+	ready, released, drop := d.cache.fragments.Admit(&a.key, w.pool.Bytes(a.frame), &a.layout, w.now)
 	d.mu.Unlock()
 	for _, frame := range released {
-		w.post(errand{in: w.query.Key.In(), frame: frame})
+		w.post(errand{in: a.key.In(), frame: frame})
 	}
 	if !ready {
-		w.drop(f, drop)
+		w.drop(a.frame, drop)
 	}
 	return ready
 }
@@ -261,73 +334,4 @@ func (w *worker) admitFragment(f port.Frame) bool {
 func (w *worker) drop(f port.Frame, reason flow.Drop) {
 	w.datapath.countDrop(reason)
 	w.pool.Put(f)
-}
-
-func (w *worker) execute(p *plan, in flow.Port, f port.Frame) {
-	if p.only != 0 {
-		w.enqueue(p.only, 0, f)
-		return
-	}
-	if p.drop != flow.NoDrop {
-		w.drop(f, p.drop)
-		return
-	}
-	base, pk := w.pool.Base(f), &w.packet
-	*pk = Packet{Frame: flow.Frame{Buffer: w.pool.Bytes(port.Frame{At: base, Len: f.At + f.Len - base}), Start: int(f.At - base)}, In: in, Now: w.now, datapath: w.datapath}
-	queue, depth := uint32(0), 0
-	for i := 0; i < len(p.actions); i++ {
-		drop := flow.NoDrop
-		switch a := &p.actions[i]; a.Op {
-		case flow.OpOutput:
-			if i == len(p.actions)-1 {
-				pk.Out = flow.Port(a.Arg)
-			} else if twin, ok := w.pool.Get(len(pk.Bytes())); ok {
-				copy(w.pool.Bytes(twin), pk.Bytes())
-				w.enqueue(flow.Port(a.Arg), queue, twin)
-			} else {
-				w.datapath.countDrop(flow.DropNoBuffer)
-			}
-		case flow.OpQueue:
-			queue = min(a.Arg, Queues-1)
-		case flow.OpHook:
-			drop = p.hooks[a.Arg].Run(pk)
-		case flow.OpSave:
-			if depth == len(w.saved) {
-				w.saved = append(w.saved, flow.Frame{})
-			}
-			w.saved[depth].Load(pk.Bytes())
-			depth++
-		case flow.OpRestore: // edits move only the start of a frame
-			depth--
-			old := w.saved[depth].Bytes()
-			pk.Start = len(pk.Buffer) - len(old)
-			copy(pk.Bytes(), old)
-		default:
-			drop = pk.Apply(a)
-		}
-		if drop != flow.NoDrop {
-			w.datapath.countDrop(drop)
-			i = nextRestore(p.actions, i) - 1
-		}
-	}
-	if pk.Out == 0 {
-		w.pool.Put(f)
-		return
-	}
-	w.enqueue(pk.Out, max(queue, uint32(pk.Queue)), port.Frame{At: base + uint32(pk.Start), Len: uint32(len(pk.Bytes()))})
-}
-
-// nextRestore finds where work goes on after a drop: at the end of the saved
-// stretch that action i is in, or of the list.
-func nextRestore(actions []flow.Action, i int) int {
-	for depth := 0; i < len(actions); i++ {
-		if actions[i].Op == flow.OpSave {
-			depth++
-		} else if actions[i].Op == flow.OpRestore {
-			if depth--; depth < 0 {
-				break
-			}
-		}
-	}
-	return i
 }

@@ -145,7 +145,7 @@ func TestWatcherFollowsThePeersGRO(t *testing.T) {
 	for _, on := range []bool{true, false} {
 		end.SetGRO(on)
 		nstest.Eventually(t, "the watcher tells", func() bool { _, told := w.Take().ByIndex[d.Index]; return told || !known })
-		if got, why := d.AcceptsRedirects(true); got != (on && known) {
+		if got, why := d.AcceptsRedirects(); got != (on && known) {
 			t.Errorf("with GRO %t: %t, because %s", on, got, why)
 		}
 	}

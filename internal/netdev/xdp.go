@@ -43,12 +43,12 @@ func (d Device) XDPFeatures() (XDPFeatures, bool) {
 // SingleBufferMTU is the largest MTU at which drivers keep a frame in one piece.
 const SingleBufferMTU = 3000
 
-// AcceptsRedirects reports whether XDP can send frames out of the device, and
-// why. native says that a program is attached in its driver.
-func (d Device) AcceptsRedirects(native bool) (bool, string) {
+// AcceptsRedirects reports whether XDP can send frames out of a device that has a
+// program attached in its driver, and why.
+func (d Device) AcceptsRedirects() (bool, string) {
 	features, known := d.XDPFeatures()
 	switch {
-	case !known && native && d.Driver != "veth" && d.MTU <= SingleBufferMTU:
+	case !known && d.Driver != "veth" && d.MTU <= SingleBufferMTU:
 		return true, "its driver runs XDP"
 	case !known:
 		return false, "this kernel does not say whether it accepts redirected frames (Linux 6.3)"

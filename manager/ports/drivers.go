@@ -65,7 +65,7 @@ func acceptsRedirects(d netdev.Device, cpus int) (bool, string) {
 	case r.queuePerCPU && d.Queues < cpus:
 		return false, fmt.Sprintf("driver %s needs a queue for each of %d CPUs, and has %d", d.Driver, cpus, d.Queues)
 	}
-	return d.AcceptsRedirects(true)
+	return d.AcceptsRedirects()
 }
 
 // machineCPUs is one more than the highest number of a CPU, including those that this

@@ -60,6 +60,29 @@ const frameShift = 36
 // Add counts a frame.
 func (c *Counter) Add(bytes int) { c.word.Add(1<<frameShift + uint64(bytes)) }
 
+// A Tally gathers consecutive frames for one Counter, which saves an atomic addition for each.
+type Tally struct {
+	counter *Counter
+	word    uint64
+}
+
+// Add counts a frame. It reaches c by the next Flush.
+func (t *Tally) Add(c *Counter, bytes int) {
+	if c != t.counter {
+		t.Flush()
+		t.counter = c
+	}
+	t.word += 1<<frameShift + uint64(bytes)
+}
+
+// Flush passes on what was gathered.
+func (t *Tally) Flush() {
+	if t.counter != nil {
+		t.counter.word.Add(t.word)
+		*t = Tally{}
+	}
+}
+
 // Take returns the counts and resets them.
 func (c *Counter) Take() (frames, bytes uint64) {
 	if c.word.Load() == 0 {

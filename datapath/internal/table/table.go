@@ -49,9 +49,15 @@ type View struct {
 
 // Apply masks a key.
 func (v *View) Apply(k *flow.Key, masked *Key) {
-	for i := range masked {
-		masked[i] = k[i] & v.Mask[i]
-	}
+	m := &v.Mask
+	masked[0], masked[1], masked[2], masked[3] = k[0]&m[0], k[1]&m[1], k[2]&m[2], k[3]&m[3]
+	masked[4], masked[5], masked[6], masked[7] = k[4]&m[4], k[5]&m[5], k[6]&m[6], k[7]&m[7]
+	masked[8], masked[9], masked[10], masked[11] = k[8]&m[8], k[9]&m[9], k[10]&m[10], k[11]&m[11]
+}
+
+// Equal is ==, without the call, and quick to tell flows apart by their ports.
+func Equal(k, o *Key) bool {
+	return k[2] == o[2] && (k[0]^o[0])|(k[1]^o[1])|(k[3]^o[3])|(k[4]^o[4])|(k[5]^o[5])|(k[6]^o[6])|(k[7]^o[7])|(k[8]^o[8])|(k[9]^o[9])|(k[10]^o[10])|(k[11]^o[11]) == 0
 }
 
 // Table is the flow table with its table of blocked hosts.
@@ -106,12 +112,11 @@ func (t *Table) mix(k *Key, i int) uint64 {
 	return uint64(uint32(k[i])+t.seed[2*i]) * uint64(uint32(k[i]>>32)+t.seed[2*i+1])
 }
 
-type place struct {
-	buckets   [2]uint32
-	mark, tag uint32
-}
+// Place is where a key may be. It has no array in it, so that it is passed in registers.
+type Place struct{ first, second, mark, tag uint32 }
 
-func (t *Table) place(tag uint32, k *Key) place {
+// Place hashes a key.
+func (t *Table) Place(tag uint32, k *Key) Place {
 	h := uint64(tag) + t.mix(k, 0) + t.mix(k, 1) + t.mix(k, 2) + t.mix(k, 3)
 	if k[4]|k[5]|k[6]|k[7] != 0 {
 		tag, h = tag|hasIPv6, h+t.mix(k, 4)+t.mix(k, 5)+t.mix(k, 6)+t.mix(k, 7)
@@ -121,13 +126,29 @@ func (t *Table) place(tag uint32, k *Key) place {
 	}
 	h = (h ^ h>>32) * multiplier
 	mask := uint32(len(t.buckets) - 1)
-	return place{[2]uint32{uint32(h>>40) & mask, uint32(h*multiplier>>40) & mask}, uint32(h|1<<31) & markBits, tag}
+	return Place{uint32(h>>40) & mask, uint32(h*multiplier>>40) & mask, uint32(h|1<<31) & markBits, tag}
 }
 
 // Lookup finds a key's entry, or returns 0.
-func (t *Table) Lookup(tag uint32, k *Key) ID {
-	p := t.place(tag, k)
-	for _, at := range p.buckets {
+func (t *Table) Lookup(tag uint32, k *Key) ID { return t.Find(t.Place(tag, k), k) }
+
+// Prefetch reads the buckets and entries that Find will most likely need. Reads that do not
+// depend on each other wait for memory together. The result only keeps them from being compiled away.
+func (t *Table) Prefetch(places []Place) (sum uint32) {
+	for _, p := range places {
+		sum += t.buckets[p.first][0].Load()
+	}
+	for _, p := range places {
+		if id := t.buckets[p.first][0].Load() ^ p.mark; id&markBits == 0 {
+			sum += t.entries[id].tag
+		}
+	}
+	return sum
+}
+
+// Find is Lookup for a key that has been hashed.
+func (t *Table) Find(p Place, k *Key) ID {
+	for _, at := range [...]uint32{p.first, p.second} {
 		b := &t.buckets[at]
 		for i := range b {
 			id := b[i].Load() ^ p.mark
@@ -155,7 +176,7 @@ func (t *Table) Insert(tag uint32, k *Key, now uint32, fill func(ID, *Entry)) (i
 	} else {
 		return 0, 0
 	}
-	p := t.place(tag, k)
+	p := t.Place(tag, k)
 	slot, evicted := t.choose(p, now)
 	if evicted == 0 && t.live == t.capacity {
 		evicted = t.idlest(now)
@@ -173,9 +194,9 @@ func (t *Table) Insert(tag uint32, k *Key, now uint32, fill func(ID, *Entry)) (i
 
 // choose prefers the first bucket while it is half empty, since readers look
 // there first, and then the emptier. If neither has room it names a victim.
-func (t *Table) choose(p place, now uint32) (slot uint32, victim ID) {
+func (t *Table) choose(p Place, now uint32) (slot uint32, victim ID) {
 	best := math.MinInt
-	for f, at := range p.buckets {
+	for f, at := range [...]uint32{p.first, p.second} {
 		b, empty, twin := &t.buckets[at], 0, -1
 		for i := range b {
 			if word := b[i].Load(); word == 0 {

@@ -17,31 +17,49 @@ func (s *socket) receive(frames []port.Frame) (n int) {
 		}
 		return 0
 	}
-	used := 0
-	for used < ready && n < len(frames) {
-		parts, length := s.measure(used, ready)
-		if parts == 0 {
-			s.rx.ready(s.layout.receive) // the rest of the chain may have come since
-			break
+	used, pool, chunkMask := 0, s.pool, ^uint64(s.layout.chunkSize-1)
+	for ; used < ready && n < len(frames); n++ {
+		d := s.rx.peek(used)
+		if d.Options&unix.XDP_PKT_CONTD != 0 {
+			f, parts := s.gather(used, ready)
+			if parts == 0 {
+				break
+			}
+			frames[n], used = f, used+parts
+			continue
 		}
-		f, ok := s.pool.Get(length)
+		f, ok := pool.Get(int(d.Len))
 		if !ok {
 			break
 		}
-		rest := s.pool.Bytes(f)
-		for range parts {
-			d := s.rx.peek(used)
-			rest = rest[copy(rest, s.umem[d.Addr:][:d.Len]):]
-			s.fill.push(d.Addr &^ uint64(s.layout.chunkSize-1))
-			used++
-		}
-		frames[n] = f
-		n++
+		copy(pool.Bytes(f), s.umem[d.Addr:])
+		s.fill.push(d.Addr & chunkMask)
+		frames[n], used = f, used+1
 	}
 	s.rx.release(used)
 	s.fill.publish()
 	s.resume()
 	return n
+}
+
+// gather copies the chain that starts at entry first. It uses no parts if it cannot do so yet.
+func (s *socket) gather(first, ready int) (f port.Frame, parts int) {
+	parts, length := s.measure(first, ready)
+	if parts == 0 {
+		s.rx.ready(s.layout.receive) // the rest of the chain may have come since
+		return f, 0
+	}
+	f, ok := s.pool.Get(length)
+	if !ok {
+		return f, 0
+	}
+	rest := s.pool.Bytes(f)
+	for i := range parts {
+		d := s.rx.peek(first + i)
+		rest = rest[copy(rest, s.umem[d.Addr:][:d.Len]):]
+		s.fill.push(d.Addr &^ uint64(s.layout.chunkSize-1))
+	}
+	return f, parts
 }
 
 // measure finds the frame that starts at entry first. It has no parts if its chain

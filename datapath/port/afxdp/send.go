@@ -17,7 +17,11 @@ func (s *socket) send(frames []port.Frame) (n int) {
 	for _, f := range frames {
 		if f.Len < packet.EthernetLen { // the kernel would never complete it
 			s.lostOut.Add(1)
-		} else if !s.queue(s.pool.Bytes(f)) {
+		} else if f.Len <= port.ChunkSize && len(s.spare) > 0 {
+			at := s.lend()
+			copy(s.umem[at:], s.pool.Bytes(f))
+			s.tx.push(unix.XDPDesc{Addr: at, Len: f.Len})
+		} else if !s.queueChain(s.pool.Bytes(f)) {
 			break
 		}
 		s.pool.Put(f)
@@ -28,24 +32,29 @@ func (s *socket) send(frames []port.Frame) (n int) {
 	return n
 }
 
-// queue copies a frame into one chunk or a chain of them, if there are enough.
-func (s *socket) queue(frame []byte) bool {
+// queueChain copies a frame into a chain of chunks, if there are enough.
+func (s *socket) queueChain(frame []byte) bool {
 	size := s.layout.chunkSize
 	if len(frame) > len(s.spare)*size {
 		return false
 	}
 	for len(frame) > 0 {
-		last := len(s.spare) - 1
-		d := unix.XDPDesc{Addr: s.spare[last]}
-		s.spare = s.spare[:last]
+		d := unix.XDPDesc{Addr: s.lend()}
 		d.Len = uint32(copy(s.umem[d.Addr:][:size], frame))
 		if frame = frame[d.Len:]; len(frame) > 0 {
 			d.Options = unix.XDP_PKT_CONTD
 		}
-		s.lent[s.chunk(d.Addr)] = true
 		s.tx.push(d)
 	}
 	return true
+}
+
+// lend takes a spare chunk, for the kernel to send.
+func (s *socket) lend() (at uint64) {
+	last := len(s.spare) - 1
+	at, s.spare = s.spare[last], s.spare[:last]
+	s.lent[s.chunk(at)] = true
+	return at
 }
 
 func (s *socket) chunk(at uint64) uint64 { return at >> bits.TrailingZeros(uint(s.layout.chunkSize)) }

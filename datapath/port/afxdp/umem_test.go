@@ -40,7 +40,7 @@ func TestACompletionOfAChunkThatWasNotLentIsIgnored(t *testing.T) {
 	s.fill.ring, s.completion.ring = newRing[uint64](2), newRing[uint64](8)
 	s.tx.ring = newRing[unix.XDPDesc](2)
 	s.divide(l)
-	s.queue(make([]byte, packet.MinFrame))
+	s.queueChain(make([]byte, packet.MinFrame))
 	sent := s.tx.entries[0].Addr
 	s.completion.producer.Store(uint32(copy(s.completion.entries, []uint64{0, s.spare[0], sent, sent, 1 << 40})))
 	s.complete()
