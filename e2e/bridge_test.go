@@ -132,8 +132,19 @@ func plugVeth(l lab, host string, mtu int) wireEnd {
 	return l.behind(host, "eth0")
 }
 
+// plainBridge joins two devices by a Linux bridge that does not look into IP.
+const plainBridge = `for f in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $f ] || echo 0 >$f; done
+	ip link add name br0 up type bridge mcast_snooping 0; ip link set %s master br0; ip link set %s master br0`
+
 var portKinds = []portKind{
 	{"veth", 1500, plugVeth},
+	{"veth behind a bridge", 1500, func(l lab, host string, mtu int) wireEnd {
+		// Generic XDP skips a frame that was redirected into a veth, as those of plugVeth are.
+		l.sh("s1", fmt.Sprintf("ip link set dev %s down; ip link set dev %[1]s name p%[1]s mtu %d up", host, mtu))
+		w := l.newTap(host, "wire")
+		l.sh(host, "ip link set dev wire mtu 9000; ip link set eth0 address 02:ff:00:00:00:0"+host+"\n"+fmt.Sprintf(plainBridge, "wire", "eth0"))
+		return w
+	}},
 	{"jumbo veth", 20000, plugVeth},
 	{"tap", 1500, func(l lab, host string, _ int) wireEnd { return l.newTap("s1", "p"+host) }},
 	{"macvlan", 1500, func(l lab, host string, _ int) wireEnd {
@@ -166,6 +177,7 @@ type bridgeTrial struct {
 	lab
 	a, b    wireEnd
 	markers int
+	losses  int // waits that ran out
 }
 
 // collect sends frames from a, and adds to got what arrives at b, by sender. It ends once a
@@ -178,8 +190,9 @@ func (r *bridgeTrial) collect(got map[packet.MAC][]string, frames []offloaded, u
 	marker, seen := packettest.UDP(1, stranger, uint16(r.markers)), false
 	r.a.send(offloaded{frame: marker})
 	for !seen || !until() {
-		frame := r.b.receive(testbed.DefaultPatience)
+		frame := r.b.receive(testbed.DefaultPatience >> min(r.losses, 7))
 		if frame == nil {
+			r.losses++
 			return // the comparison tells what is missing
 		}
 		seen = seen || slices.Equal(frame, marker)
@@ -187,17 +200,21 @@ func (r *bridgeTrial) collect(got map[packet.MAC][]string, frames []offloaded, u
 	}
 }
 
+// passes sends a frame between two hosts, and reports whether one of that sender's arrives.
+func passes(from, to wireEnd, src, dst int) bool {
+	from.send(offloaded{frame: packettest.UDP(src, dst, 9)})
+	for frame := to.receive(20 * time.Millisecond); frame != nil; frame = to.receive(0) {
+		if packet.Ethernet(frame).Src() == packettest.MAC(src) {
+			return true
+		}
+	}
+	return false
+}
+
 // run sends each specimen as a flood, a miss and a hit. want is how many frames to await of it.
 func (r *bridgeTrial) run(all []specimen, want func(specimen) int) map[packet.MAC][]string {
-	nstest.Eventually(r.t, "the switch forwards", func() bool {
-		r.b.send(offloaded{frame: packettest.UDP(receiver, 1, 9)})
-		for frame := r.a.receive(20 * time.Millisecond); frame != nil; frame = r.a.receive(0) {
-			if packet.Ethernet(frame).Src() == packettest.MAC(receiver) {
-				return true
-			}
-		}
-		return false
-	})
+	// Both ways, since a card may reset itself when the switch changes its offloads.
+	nstest.Eventually(r.t, "the switch forwards", func() bool { return passes(r.b, r.a, receiver, 1) && passes(r.a, r.b, 1, receiver) })
 	got := map[packet.MAC][]string{}
 	for _, s := range all {
 		flooded := offloaded{s.virtioHeader, slices.Clone(s.frame)}
@@ -223,8 +240,12 @@ func TestTheSameFramesComeOutAsFromTheLinuxBridge(t *testing.T) {
 			t.Parallel()
 			l := up(t, "switches: {s1: {stopped: true}}\nhosts: {a: {}, b: {}}\nlinks: [{ends: [a, s1], mtu: 9000}, {ends: [b, s1], mtu: 9000}]")
 			trial, all := &bridgeTrial{lab: l, a: kind.plug(l, "a", kind.mtu), b: kind.plug(l, "b", kind.mtu)}, specimens(kind.mtu)
-			l.sh("s1", `for f in /proc/sys/net/bridge/bridge-nf-call-*; do [ ! -e $f ] || echo 0 >$f; done
-				ip link add name br0 up type bridge mcast_snooping 0; ip link set pa master br0; ip link set pb master br0`)
+			udpSegments := takesUDPSegments(l)
+			all = slices.DeleteFunc(all, func(s specimen) bool {
+				// When QEMU's e1000e inserts a tag, it overwrites one that the frame has already.
+				return s.Kind == unix.VIRTIO_NET_HDR_GSO_UDP_L4 && !udpSegments || kind.name == "e1000e" && len(s.tags) > 1
+			})
+			l.sh("s1", fmt.Sprintf(plainBridge, "pa", "pb"))
 			reference := trial.run(all, func(specimen) int { return 0 })
 			l.sh("s1", "ip link del br0")
 			wanted := func(s specimen) []string { return reference[packet.Ethernet(s.frame).Src()] }
@@ -254,6 +275,13 @@ func TestTheSameFramesComeOutAsFromTheLinuxBridge(t *testing.T) {
 			}
 		})
 	}
+}
+
+// takesUDPSegments reports whether a tap can be handed one, as it can from Linux 6.2.
+func takesUDPSegments(l lab) bool {
+	s := packettest.Spec(1, 2, packet.ProtoUDP, 1000, 80)
+	s.Payload = make([]byte, 3000)
+	return l.newTap("s1", "probe").write(unfinished(s.Frame(), 1000)) == nil
 }
 
 func describe(frames []string) string {

@@ -34,7 +34,7 @@ type wireEnd struct {
 	fd int
 }
 
-// tap makes a wireEnd in a node.
+// newTap makes a wireEnd in a node.
 func (l lab) newTap(node, name string) wireEnd {
 	w := wireEnd{l: l}
 	must(l.t, l.Node(node).Enter(func() error {
@@ -82,11 +82,14 @@ func (l lab) redirect(node, from, to string) error {
 	return err
 }
 
-func (w wireEnd) send(o offloaded) {
+func (w wireEnd) send(o offloaded) { must(w.l.t, w.write(o)) }
+
+func (w wireEnd) write(o offloaded) error {
 	message, err := binary.Append(nil, binary.NativeEndian, o.virtioHeader)
-	must(w.l.t, err)
-	_, err = unix.Write(w.fd, append(message, o.frame...))
-	must(w.l.t, err)
+	if err == nil {
+		_, err = unix.Write(w.fd, append(message, o.frame...))
+	}
+	return err
 }
 
 // receive returns the next frame, or nil if none comes within wait.
