@@ -7,6 +7,7 @@ import (
 
 	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/packet/packettest"
 )
@@ -48,11 +49,14 @@ func TestFramesOfAGroupFareAsTheyWouldAlone(t *testing.T) {
 		for len(ports[2].Sent()) > 0 {
 			got = append(got, <-ports[2].Sent())
 		}
-		d.Harvest()
-		d.Update(func() {
-			if !slices.EqualFunc(got, want, slices.Equal) || account.Packets != uint64(len(want)) {
-				t.Errorf("seed %d: %d frames left and %d were counted, of %d allowed", seed, len(got), account.Packets, len(want))
-			}
+		if !slices.EqualFunc(got, want, slices.Equal) {
+			t.Fatalf("seed %d: %d frames left, of %d allowed", seed, len(got), len(want))
+		}
+		nstest.Eventually(t, "every frame is counted", func() (all bool) {
+			d.Harvest()
+			d.reclaim()
+			d.Update(func() { all = account.Packets == uint64(len(want)) })
+			return all
 		})
 	}
 }
