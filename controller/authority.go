@@ -10,8 +10,8 @@ import (
 	"github.com/weirswitch/weir/internal/rpc"
 )
 
-// countPatience bounds the wait for the switches' counters.
-const countPatience = time.Second
+// countTimeout bounds the wait for the switches' counters.
+const countTimeout = time.Second
 
 // startAuthority comes before the engine, which tells it of the stored bindings.
 func (c *Controller) startAuthority() error {
@@ -19,7 +19,7 @@ func (c *Controller) startAuthority() error {
 	if n.Enforcement != registry.Authority {
 		return nil
 	}
-	p := authority.New(c.fleet, n.Registry, n.policy, c.log)
+	p := authority.New(c.sessions, n.Registry, n.policy, c.log)
 	c.planner, c.rebound = p, p.Rebound
 	c.appliers = append(c.appliers, func(n *network) { p.Apply(n.Registry, n.policy) })
 	c.collectors = append(c.collectors, func(m metrics.Sink) {
@@ -27,15 +27,15 @@ func (c *Controller) startAuthority() error {
 		m.Gauge("controller_authority_partitions", "Partitions of the rules in force.", len(all.Partitions))
 		m.Flag("controller_authority_placed", "Whether the rules that the network needs fit its authority switches.", all.Problem == "")
 	})
-	c.every(authority.TickPeriod, func() { c.fleet.Do(p.Tick) })
+	c.every(authority.TickPeriod, func() { c.sessions.Do(p.Tick) })
 	rpc.Handle(&c.admin, api.ShowAuthority, func(rpc.None) (all api.Authority, _ error) {
 		done := make(chan struct{})
-		c.fleet.Do(func() { p.Count(func() { close(done) }) })
+		c.sessions.Do(func() { p.Count(func() { close(done) }) })
 		select {
 		case <-done:
-		case <-time.After(countPatience):
+		case <-time.After(countTimeout):
 		}
-		c.fleet.Do(func() { all = p.Status() })
+		c.sessions.Do(func() { all = p.Status() })
 		return all, nil
 	})
 	return nil
@@ -51,9 +51,9 @@ func (c *Controller) tryAuthority(n *network) error {
 
 // awaitAuthority returns once the switches use the latest rules, or are too slow.
 func (c *Controller) awaitAuthority() {
-	for range updatePatience / authority.TickPeriod {
+	for range updateTimeout / authority.TickPeriod {
 		settled := true
-		c.fleet.Do(func() { settled = c.planner == nil || c.planner.Settled() })
+		c.sessions.Do(func() { settled = c.planner == nil || c.planner.Settled() })
 		if settled || c.ctx.Err() != nil {
 			return
 		}

@@ -26,18 +26,18 @@ func (c *Controller) startCapabilities() error {
 	}
 	show(c, api.ShowCapabilities, func() api.Capabilities { return c.engine.Capabilities(maxListed) })
 	rpc.Handle(&c.admin, api.PardonSender, func(name string) (_ rpc.None, err error) {
-		c.fleet.Do(func() { err = c.engine.Pardon(name) })
+		c.sessions.Do(func() { err = c.engine.Pardon(name) })
 		return rpc.None{}, err
 	})
 	rpc.Handle(&c.admin, api.RevokeCapabilities, func(r api.Revocation) (out api.Revoked, err error) {
 		done := make(chan struct{})
-		c.fleet.Do(func() {
+		c.sessions.Do(func() {
 			out, err = c.engine.Revoke(r)
-			c.fleet.Barrier(func() { close(done) })
+			c.sessions.Barrier(func() { close(done) })
 		})
 		select {
 		case <-done:
-		case <-time.After(reloadPatience):
+		case <-time.After(reloadTimeout):
 			c.log.Warn("capabilities are revoked, but some switch has not confirmed")
 		}
 		return out, err

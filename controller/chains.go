@@ -12,11 +12,11 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/controller/internal/store"
 	"github.com/weirswitch/weir/internal/chain"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/metrics"
 )
 
@@ -26,18 +26,18 @@ const (
 	// The ticks for which a switch may be away before its boxes count as dead:
 	// after it has left, and after the controller has started.
 	awayTicks, startTicks = 20, 200
-	// updatePatience is how long a reload waits for all the steps of an update.
-	updatePatience = 20 * time.Second
+	// updateTimeout is how long a reload waits for all the steps of an update.
+	updateTimeout = 20 * time.Second
 )
 
 const rollouts store.Table[json.RawMessage] = "chains"
 
 const rolloutKey = "rollout"
 
-// chains hands out chains. It belongs under the fleet's lock.
+// chains hands out chains. It belongs under the sessions' lock.
 type chains struct {
 	chain.Rollout // without an Active until a file has had chains
-	reports       map[string]letter.ChainReport
+	reports       map[string]control.ChainReport
 	grace         map[string]int // ticks left to each switch that is away
 	faults        map[string]string
 	stored        string // tells states apart, to store only changes
@@ -61,13 +61,13 @@ func (c *Controller) startChains() error {
 	}); err != nil {
 		return err
 	}
-	ch.reports, ch.grace = map[string]letter.ChainReport{}, map[string]int{}
+	ch.reports, ch.grace = map[string]control.ChainReport{}, map[string]int{}
 	for _, name := range n.Switches {
 		ch.grace[name] = startTicks
 	}
 	for _, box := range ch.Dead { // until their switches say otherwise
 		if b := ch.Active.Boxes[box]; b != nil {
-			r := letter.ChainReport{Faults: map[string]string{box: "it was dead when the controller stopped"}}
+			r := control.ChainReport{Faults: map[string]string{box: "it was dead when the controller stopped"}}
 			maps.Copy(r.Faults, ch.reports[b.Legs[0].Switch].Faults)
 			ch.reports[b.Legs[0].Switch] = r
 		}
@@ -77,15 +77,15 @@ func (c *Controller) startChains() error {
 	} else if ch.Active == nil {
 		c.log.Info("there is no policy and there are no chains, so switches forward nothing; to let them learn, write chains: {} or pass them --forwarding learning")
 	}
-	c.fleet.Observe(fleet.Observer{
-		Joined: func(s *fleet.Switch) {
+	c.sessions.Observe(session.Observer{
+		Joined: func(s *session.Switch) {
 			if ch.Active != nil {
 				ch.Join(s.Name)
 			}
 		},
-		Left: func(s *fleet.Switch) { ch.Leave(s.Name); ch.grace[s.Name] = awayTicks },
+		Left: func(s *session.Switch) { ch.Leave(s.Name); ch.grace[s.Name] = awayTicks },
 	})
-	letter.Handle(c.fleet.Letters, letter.ChainReports, func(s *fleet.Switch, r letter.ChainReport) error {
+	control.Handle(c.sessions.Messages, control.ChainReports, func(s *session.Switch, r control.ChainReport) error {
 		if len(r.Faults) > 2*chain.MaxBoxes {
 			return errors.New("too many middleboxes")
 		}
@@ -107,7 +107,7 @@ func (c *Controller) configureChains(n *network) error {
 	}
 	err := ch.Configure(n.ChainConfig())
 	if first && err == nil {
-		for s := range c.fleet.Connected() {
+		for s := range c.sessions.Connected() {
 			ch.Join(s.Name)
 		}
 	}
@@ -116,12 +116,12 @@ func (c *Controller) configureChains(n *network) error {
 
 // awaitChains returns once every switch has the latest chains, or some is too slow.
 func (c *Controller) awaitChains() {
-	for range updatePatience / chainTick {
+	for range updateTimeout / chainTick {
 		var busy, stuck bool
-		c.fleet.Do(func() {
+		c.sessions.Do(func() {
 			waiting := c.chains.Waiting()
 			busy = c.chains.Updating() || len(waiting) > 0
-			stuck = slices.ContainsFunc(waiting, func(name string) bool { return !c.fleet.Switch(name).Connected() })
+			stuck = slices.ContainsFunc(waiting, func(name string) bool { return !c.sessions.Switch(name).Connected() })
 		})
 		if !busy || c.ctx.Err() != nil {
 			return
@@ -142,7 +142,7 @@ func (c *Controller) rollChains() {
 		data  json.RawMessage
 		err   error
 	)
-	c.fleet.Do(func() {
+	c.sessions.Do(func() {
 		if ch.Active == nil {
 			return
 		}
@@ -164,10 +164,10 @@ func (c *Controller) rollChains() {
 		c.log.Error("cannot store the chains, so they do not change", zap.Error(err))
 		return
 	}
-	c.fleet.Do(func() {
+	c.sessions.Do(func() {
 		ch.stored = state
 		for _, send := range sends {
-			c.fleet.Switch(send.To).Send(letter.ChainOrders.Of(send.Order))
+			c.sessions.Switch(send.To).Send(control.ChainConfigs.Of(send.Order))
 		}
 	})
 }
@@ -184,7 +184,7 @@ func (c *Controller) judgeBoxes() {
 		for _, leg := range b.Legs {
 			if fault := ch.reports[leg.Switch].Faults[name]; fault != "" {
 				faults[name] = fault
-			} else if !c.fleet.Switch(leg.Switch).Connected() && ch.grace[leg.Switch] == 0 {
+			} else if !c.sessions.Switch(leg.Switch).Connected() && ch.grace[leg.Switch] == 0 {
 				away[name] = leg.Switch + " is not connected"
 			}
 		}

@@ -16,10 +16,10 @@ import (
 
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/console"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/portal"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/middlebox"
 	"github.com/weirswitch/weir/internal/rpc"
@@ -60,7 +60,7 @@ func (c *Controller) startConsole() error {
 	}
 	server := console.New(tokens, &c.admin, c.log)
 	c.closers = append(c.closers, server.Serve(listener, certificate).Close)
-	c.fleet.Do(func() {
+	c.sessions.Do(func() {
 		c.collectors = append(c.collectors, func(m metrics.Sink) {
 			m.Counter("controller_console_refused_total", "Calls from another site, or without the right.", server.Refused.Load())
 		})
@@ -97,7 +97,7 @@ func (c *Controller) consoleCertificate() (*tls.Certificate, error) {
 func (c *Controller) status() api.Status {
 	n := c.network.Load()
 	s := api.Status{Version: version.String(), Enforcement: string(n.Enforcement), Started: c.started, Switches: len(n.Switches)}
-	for each := range c.fleet.Connected() {
+	for each := range c.sessions.Connected() {
 		s.Connected, s.Links = s.Connected+1, s.Links+len(each.Links)
 	}
 	if s.Links /= 2; c.engine != nil {
@@ -109,11 +109,11 @@ func (c *Controller) status() api.Status {
 
 func (c *Controller) portLoads() []api.PortLoad {
 	list, now := []api.PortLoad{}, time.Now()
-	for s := range c.fleet.Connected() {
+	for s := range c.sessions.Connected() {
 		rates := s.Load(now)
 		for _, n := range slices.Sorted(maps.Keys(rates)) {
 			r := rates[n]
-			list = append(list, api.PortLoad{End: endOf(fleet.End{Switch: s, Port: n}), RxBits: r.RxBits, TxBits: r.TxBits, RxPackets: r.RxPackets, TxPackets: r.TxPackets})
+			list = append(list, api.PortLoad{End: endOf(session.End{Switch: s, Port: n}), RxBits: r.RxBits, TxBits: r.TxBits, RxPackets: r.RxPackets, TxPackets: r.TxPackets})
 		}
 	}
 	return list
@@ -156,7 +156,7 @@ func (c *Controller) boxes() []api.Box {
 		box := api.Box{Name: name, Kind: kind, Type: boxType, Healthy: fault == "", State: state, Fault: fault}
 		for _, leg := range legs {
 			at := api.End{Switch: leg.Switch, Name: leg.Port}
-			for n, port := range c.fleet.Switch(leg.Switch).Ports {
+			for n, port := range c.sessions.Switch(leg.Switch).Ports {
 				if leg.Is(leg.Switch, n, port.Name) {
 					at.Port, at.Name = n, port.Name
 				}
@@ -179,7 +179,7 @@ func (c *Controller) boxes() []api.Box {
 			fault = "a port has no carrier"
 		}
 		for _, leg := range b.Legs {
-			if !c.fleet.Switch(leg.Switch).Connected() {
+			if !c.sessions.Switch(leg.Switch).Connected() {
 				fault = leg.Switch + " is not connected"
 			}
 		}

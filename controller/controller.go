@@ -18,11 +18,11 @@ import (
 	"github.com/weirswitch/weir/controller/internal/directory"
 	"github.com/weirswitch/weir/controller/internal/engine"
 	"github.com/weirswitch/weir/controller/internal/enrol"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/controller/internal/store"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/rpc"
@@ -37,7 +37,7 @@ type Options struct {
 	Metrics     string
 	Enforcement string // in place of the file's, if set
 	Store       string // likewise
-	Replica     letter.Replica
+	Replica     control.Replica
 	Publish     bool // put this controller's files in place of a shared store's
 	Console     ConsoleOptions
 }
@@ -48,7 +48,7 @@ type Controller struct {
 	log       *zap.Logger
 	store     *store.Store
 	office    *enrol.Office
-	fleet     *fleet.Fleet
+	sessions  *session.Set
 	journal   *journal.Journal
 	engine    *engine.Engine        // nil without enforcement
 	planner   *authority.Planner    // nil unless enforcement is authority
@@ -65,20 +65,20 @@ type Controller struct {
 
 	// Parts add to these while the controller starts.
 	closers    []func() error
-	collectors []func(metrics.Sink) // run under the fleet's lock
+	collectors []func(metrics.Sink) // run under the sessions' lock
 	appliers   []func(*network)     // likewise, on a reload
 
-	services  *directory.Directory // under the fleet's lock
+	services  *directory.Directory // under the sessions' lock
 	reloading sync.Mutex
-	network   atomic.Pointer[network] // replaced under the fleet's lock
-	refused   map[string]uint64       // connections by reason, under the fleet's lock
-	revoked   []packet.MAC            // as the switches were told, under the fleet's lock
+	network   atomic.Pointer[network] // replaced under the sessions' lock
+	refused   map[string]uint64       // connections by reason, under the sessions' lock
+	revoked   []packet.MAC            // as the switches were told, under the sessions' lock
 }
 
 // Start starts a controller, which stops when the context ends. A standby returns
 // only once it has taken over.
 func Start(ctx context.Context, options Options, log *zap.Logger) (*Controller, error) {
-	c := &Controller{options: options, log: log, fleet: fleet.New(log), started: time.Now()}
+	c := &Controller{options: options, log: log, sessions: session.New(log), started: time.Now()}
 	c.ctx, c.fail = context.WithCancelCause(ctx)
 	for _, step := range []func() error{
 		c.startStore, c.startNetwork, c.startMetrics, c.awaitTurn, c.startReplica,
@@ -134,7 +134,7 @@ func (c *Controller) startMetrics() error {
 		if c.collectReplicas(m); !c.up.Load() {
 			return
 		}
-		c.fleet.Do(func() {
+		c.sessions.Do(func() {
 			for _, collect := range c.collectors {
 				collect(m)
 			}
@@ -144,10 +144,10 @@ func (c *Controller) startMetrics() error {
 	return nil
 }
 
-// show answers a route with what f reads under the fleet's lock.
+// show answers a route with what f reads under the sessions' lock.
 func show[Out any](c *Controller, route rpc.Route[rpc.None, Out], f func() Out) {
 	rpc.Handle(&c.admin, route, func(rpc.None) (out Out, _ error) {
-		c.fleet.Do(func() { out = f() })
+		c.sessions.Do(func() { out = f() })
 		return out, nil
 	})
 }

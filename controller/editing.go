@@ -89,7 +89,7 @@ func (c *Controller) preview(e api.PolicyEdit) (p api.Preview, err error) {
 		c.shorten(change.Before.Rule)
 		c.shorten(change.After.Rule)
 	}
-	c.fleet.Do(func() { p.Connections, p.Revoked = c.engine.WouldRevoke(next.policy) })
+	c.sessions.Do(func() { p.Connections, p.Revoked = c.engine.WouldRevoke(next.policy) })
 	return p, nil
 }
 

@@ -11,11 +11,11 @@ import (
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/binding"
 	"github.com/weirswitch/weir/controller/internal/engine"
+	"github.com/weirswitch/weir/controller/internal/hoststack"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/names"
 	"github.com/weirswitch/weir/controller/internal/portal"
 	"github.com/weirswitch/weir/controller/internal/registry"
-	"github.com/weirswitch/weir/controller/internal/station"
 	"github.com/weirswitch/weir/internal/metrics"
 )
 
@@ -32,24 +32,24 @@ func (c *Controller) startEngine() (err error) {
 		return nil
 	}
 	var e *engine.Engine
-	self, err := station.New(station.Config{IP: n.Addresses.Controller, Send: func(ipPacket []byte) {
-		c.fleet.Do(func() { e.Send(ipPacket) })
+	self, err := hoststack.New(hoststack.Config{IP: n.Addresses.Controller, Send: func(ipPacket []byte) {
+		c.sessions.Do(func() { e.Send(ipPacket) })
 	}})
 	if err != nil {
 		return err
 	}
 	c.closers = append(c.closers, func() error { self.Close(); return nil })
-	e, err = engine.Start(engine.Config{Fleet: c.fleet, Store: c.store, Replica: c.options.Replica, Services: c.services, Note: c.journal.Note, Station: self.Deliver, Rebound: c.rebound, Signer: c.signer(), Log: c.log}, n.Registry, n.policy)
+	e, err = engine.Start(engine.Config{Sessions: c.sessions, Store: c.store, Replica: c.options.Replica, Services: c.services, Note: c.journal.Note, Station: self.Deliver, Rebound: c.rebound, Signer: c.signer(), Log: c.log}, n.Registry, n.policy)
 	if err != nil {
 		return err
 	}
-	c.fleet.Do(func() { c.engine = e }) // the directory's follower reads it
+	c.sessions.Do(func() { c.engine = e }) // the directory's follower reads it
 	c.closers = append(c.closers, func() error { e.Close(); return nil })
 	c.appliers = append(c.appliers, func(n *network) { e.Apply(n.Registry, n.policy) })
 	c.collectors = append(c.collectors, e.Collect, func(m metrics.Sink) {
 		m.Counter("controller_station_dropped_total", "Packets for DNS and the portal that found no room.", self.Dropped())
 	})
-	c.every(engine.TickPeriod, func() { c.fleet.Do(e.Tick) })
+	c.every(engine.TickPeriod, func() { c.sessions.Do(e.Tick) })
 	show(c, api.ShowConnections, func() []api.Connection { return e.Connections(maxListed) })
 	show(c, api.ShowBindings, func() []api.Binding {
 		list := []api.Binding{}
@@ -64,11 +64,11 @@ func (c *Controller) startEngine() (err error) {
 
 // bound is the binding that has an address, or an empty one.
 func (c *Controller) bound(ip netip.Addr) (r *binding.Record) {
-	c.fleet.Do(func() { r = c.engine.ByIP(ip) })
+	c.sessions.Do(func() { r = c.engine.ByIP(ip) })
 	return cmp.Or(r, new(binding.Record))
 }
 
-func (c *Controller) startPortal(self *station.Station) error {
+func (c *Controller) startPortal(self *hoststack.Stack) error {
 	site := func(n *network) portal.Site {
 		return portal.Site{Name: registry.PortalName + "." + n.DNS.Domain, IP: n.Addresses.Controller, Certificate: n.certificate}
 	}
@@ -97,7 +97,7 @@ func (c *Controller) startPortal(self *station.Station) error {
 	return nil
 }
 
-func (c *Controller) startNames(self *station.Station) {
+func (c *Controller) startNames(self *hoststack.Stack) {
 	c.closers = append(c.closers, names.Serve(self.ListenUDP(dnsPort), self.ListenTCP(dnsPort), names.Config{
 		Zone:   func() (string, []string) { n := c.network.Load(); return n.DNS.Domain, n.DNS.Upstream },
 		Lookup: c.lookUp, Service: c.lookUpService,
@@ -113,7 +113,7 @@ func (c *Controller) startNames(self *station.Station) {
 			return name, n.Inside(ip)
 		},
 		MayForward: func(asker netip.Addr) (may bool) {
-			c.fleet.Do(func() { may = c.engine.MayResolve(asker) })
+			c.sessions.Do(func() { may = c.engine.MayResolve(asker) })
 			return may
 		},
 		Who: c.whoByDNS, Log: c.log,
@@ -130,7 +130,7 @@ func (c *Controller) lookUp(_ netip.Addr, name string) (addrs []netip.Addr, exis
 		return nil, false
 	}
 	addrs = slices.Clone(h.IPs)
-	c.fleet.Do(func() {
+	c.sessions.Do(func() {
 		for _, mac := range h.MACs {
 			for _, a := range cmp.Or(c.engine.ByMAC(mac), new(binding.Record)).Addresses {
 				if !a.IP.IsLinkLocalUnicast() && !slices.Contains(addrs, a.IP) {

@@ -61,7 +61,7 @@ func (c *Controller) refusal(n *network) (err error) {
 	if old := c.network.Load(); n.Enforcement != old.Enforcement || n.Addresses.Controller != old.Addresses.Controller {
 		return errors.New("enforcement and the controller's address change only with a restart; on etcd, with --publish")
 	}
-	c.fleet.Do(func() {
+	c.sessions.Do(func() {
 		if ch := &c.chains; ch.Active != nil && len(ch.Switches) > 0 {
 			_, err = chain.Steps(ch.Target, n.ChainConfig(), ch.Dead)
 		}
@@ -73,7 +73,7 @@ func (c *Controller) refusal(n *network) (err error) {
 // adopt puts a network in force on this controller, or changes nothing.
 func (c *Controller) adopt(n *network) error {
 	err := c.refusal(n)
-	c.fleet.Do(func() {
+	c.sessions.Do(func() {
 		if err == nil {
 			err = c.configureChains(n)
 		}
@@ -89,18 +89,18 @@ func (c *Controller) adopt(n *network) error {
 	return err
 }
 
-// reloadPatience bounds the wait for switches that do not answer.
-const reloadPatience = 5 * time.Second
+// reloadTimeout bounds the wait for switches that do not answer.
+const reloadTimeout = 5 * time.Second
 
 // settle waits until the switches have carried out what adopt told them.
 func (c *Controller) settle() {
 	done := make(chan struct{})
-	c.fleet.Do(func() { c.fleet.Barrier(func() { close(done) }) })
+	c.sessions.Do(func() { c.sessions.Barrier(func() { close(done) }) })
 	c.awaitChains()
 	c.awaitAuthority()
 	select {
 	case <-done:
-	case <-time.After(reloadPatience):
+	case <-time.After(reloadTimeout):
 		c.log.Warn("the new files are in force, but some switch has not confirmed")
 	}
 }

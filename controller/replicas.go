@@ -18,10 +18,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/controller/internal/store"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
@@ -72,8 +72,8 @@ func storeTLS(storage registry.Storage, location store.Location) (*tls.Config, e
 }
 
 func (c *Controller) startStore() (err error) {
-	if c.options.Replica >= letter.MaxReplicas {
-		return fmt.Errorf("--replica goes from 0 to %d", letter.MaxReplicas-1)
+	if c.options.Replica >= control.MaxReplicas {
+		return fmt.Errorf("--replica goes from 0 to %d", control.MaxReplicas-1)
 	}
 	lock, err := statedir.Lock(c.options.StateDir)
 	if err != nil {
@@ -161,9 +161,9 @@ func (c *Controller) awaitTurn() error {
 // startReplica has the controller let go of its switches whenever it is not ready,
 // so that they turn to the other replicas at once.
 func (c *Controller) startReplica() error {
-	c.fleet.Gate = c.ready
-	count := func(change int64) func(*fleet.Switch) { return func(*fleet.Switch) { c.connected.Add(change) } }
-	c.fleet.Do(func() { c.fleet.Observe(fleet.Observer{Joined: count(1), Left: count(-1)}) })
+	c.sessions.Gate = c.ready
+	count := func(change int64) func(*session.Switch) { return func(*session.Switch) { c.connected.Add(change) } }
+	c.sessions.Do(func() { c.sessions.Observe(session.Observer{Joined: count(1), Left: count(-1)}) })
 	rpc.Handle(&c.admin, api.ShowReplicas, c.replicas)
 	rpc.HandleStream(&c.admin, api.Backup, func(_ context.Context, _ rpc.None, w io.Writer) error { return c.store.Backup(w) })
 	if !c.store.Shared() {
@@ -177,8 +177,8 @@ func (c *Controller) startReplica() error {
 			c.fail(errors.New("another replica took over while this one was cut off; start it again, as a standby"))
 		case err != nil && was == nil:
 			c.log.Error("letting go of the switches", zap.Error(err))
-			c.fleet.Do(func() {
-				for s := range c.fleet.Lines() {
+			c.sessions.Do(func() {
+				for s := range c.sessions.Lines() {
 					s.Drop(err.Error())
 				}
 			})

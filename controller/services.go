@@ -15,7 +15,7 @@ import (
 // startServices comes before the engine, which asks the directory about each flow.
 func (c *Controller) startServices() (err error) {
 	c.services, err = directory.Follow(c.store, func(change func()) {
-		c.fleet.Do(func() {
+		c.sessions.Do(func() {
 			change()
 			if n := c.network.Load(); c.engine != nil {
 				c.engine.Apply(n.Registry, n.policy) // which rechecks running flows
@@ -53,7 +53,7 @@ func (c *Controller) startServices() (err error) {
 func (c *Controller) listServices(q api.DirectoryName) (list []api.Service, err error) {
 	asker, err := directory.ParseAsker(c.network.Load().Registry, q.As)
 	if err == nil {
-		c.fleet.Do(func() { list, err = c.services.List(asker, q.Name) })
+		c.sessions.Do(func() { list, err = c.services.List(asker, q.Name) })
 	}
 	return list, err
 }
@@ -64,10 +64,10 @@ func (c *Controller) editServices(q api.DirectoryName, change func(*directory.Ed
 		return err
 	}
 	done := make(chan struct{})
-	c.fleet.Do(func() { c.fleet.Barrier(func() { close(done) }) })
+	c.sessions.Do(func() { c.sessions.Barrier(func() { close(done) }) })
 	select {
 	case <-done:
-	case <-time.After(reloadPatience):
+	case <-time.After(reloadTimeout):
 		c.log.Warn("the directory has changed, but some switch has not confirmed")
 	}
 	return nil
@@ -77,7 +77,7 @@ func (c *Controller) editServices(q api.DirectoryName, change func(*directory.Ed
 func (c *Controller) lookUpService(ip netip.Addr, name string) (addrs []netip.Addr, port uint16, ok bool) {
 	n, r := c.network.Load(), c.bound(ip)
 	var e directory.Endpoint
-	c.fleet.Do(func() { e, ok = c.services.Resolve(directory.NewAsker(n.Registry, r.Host, r.Users), name) })
+	c.sessions.Do(func() { e, ok = c.services.Resolve(directory.NewAsker(n.Registry, r.Host, r.Users), name) })
 	if !ok || r.Host == "" {
 		return nil, 0, false
 	}

@@ -14,10 +14,10 @@ import (
 
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/enrol"
-	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/channel"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/textfile"
@@ -26,12 +26,12 @@ import (
 // How switches get in, stay in and are put out.
 
 func (c *Controller) startOffice() error {
-	office, err := enrol.Open(c.store, func() { c.fleet.Do(c.review) })
-	c.fleet.Do(func() { c.office = office })
+	office, err := enrol.Open(c.store, func() { c.sessions.Do(c.review) })
+	c.sessions.Do(func() { c.office = office })
 	if err != nil {
 		return err
 	}
-	c.fleet.Do(c.review)
+	c.sessions.Do(c.review)
 	c.refused = map[string]uint64{"foreign": 0, "expired": 0, "revoked": 0, "other": 0}
 	c.collectors = append(c.collectors, c.collectSwitches)
 	c.every(250*time.Millisecond, c.renew)
@@ -57,8 +57,8 @@ func (c *Controller) admissible(p identity.Peer) error {
 	return c.office.Admit(p)
 }
 
-func (c *Controller) welcome() letter.Letter {
-	return letter.Welcomes.Of(letter.Welcome{Replica: c.options.Replica, Revoked: c.revoked, Chains: c.chains.Active != nil, Enforcement: string(c.network.Load().Enforcement)})
+func (c *Controller) accept() control.Message {
+	return control.Accepts.Of(control.Accept{Replica: c.options.Replica, Revoked: c.revoked, Chains: c.chains.Active != nil, Enforcement: string(c.network.Load().Enforcement)})
 }
 
 // review puts out the switches that no longer belong, and tells the others.
@@ -69,11 +69,11 @@ func (c *Controller) review() {
 	revoked := c.office.Revoked()
 	changed := !slices.Equal(revoked, c.revoked)
 	c.revoked = revoked
-	for s := range c.fleet.Lines() {
+	for s := range c.sessions.Lines() {
 		if err := c.admissible(s.Peer); err != nil {
 			s.Drop(err.Error())
 		} else if changed {
-			s.Send(c.welcome())
+			s.Send(c.accept())
 		}
 	}
 }
@@ -87,7 +87,7 @@ func (c *Controller) startChannel() error {
 			err = c.admissible(p)
 		}
 		if err != nil {
-			c.fleet.Do(func() { c.refused[identity.Reason(err)]++ })
+			c.sessions.Do(func() { c.refused[identity.Reason(err)]++ })
 			c.log.Warn("refused a switch", zap.String("switch", p.Name), zap.Error(err))
 		}
 		return err
@@ -122,13 +122,13 @@ func (c *Controller) startChannel() error {
 func (c *Controller) serve(conn *channel.Conn) {
 	defer context.AfterFunc(c.ctx, func() { conn.Close("the controller is stopping") })()
 	var once sync.Once
-	line := fleet.Line{Peer: conn.Peer, Main: conn.Main, Misses: conn.Misses, TLS: conn.TLS(), Close: func(reason string) {
+	line := session.Line{Peer: conn.Peer, Main: conn.Main, Misses: conn.Misses, TLS: conn.TLS(), Close: func(reason string) {
 		once.Do(func() { go conn.Close(reason) })
 	}}
-	c.fleet.Serve(line, func(s *fleet.Switch) error {
+	c.sessions.Serve(line, func(s *session.Switch) error {
 		err := cmp.Or(c.ready(), c.admissible(s.Peer)) // it may have been revoked since the handshake
 		if err == nil {
-			s.Send(c.welcome())
+			s.Send(c.accept())
 		}
 		return err
 	})
@@ -137,8 +137,8 @@ func (c *Controller) serve(conn *channel.Conn) {
 // renew replaces the certificates that are past half their life.
 func (c *Controller) renew() {
 	var due []identity.Peer
-	c.fleet.Do(func() {
-		for s := range c.fleet.Connected() {
+	c.sessions.Do(func() {
+		for s := range c.sessions.Connected() {
 			if time.Until(s.Peer.Expires) < s.Peer.Expires.Sub(s.Peer.Issued)/2 {
 				due = append(due, s.Peer)
 			}
@@ -151,23 +151,23 @@ func (c *Controller) renew() {
 			c.log.Warn("cannot renew a certificate", zap.String("switch", p.Name), zap.Error(err))
 			continue
 		}
-		c.fleet.Do(func() {
-			if s := c.fleet.Switch(p.Name); s.Peer.ID == p.ID {
+		c.sessions.Do(func() {
+			if s := c.sessions.Switch(p.Name); s.Peer.ID == p.ID {
 				s.Peer.Issued, s.Peer.Expires = now, certificate.NotAfter
-				s.Send(letter.Renewals.Of(certificate.Raw))
+				s.Send(control.Renewals.Of(certificate.Raw))
 			}
 		})
 	}
 }
 
-func endOf(e fleet.End) api.End {
+func endOf(e session.End) api.End {
 	return api.End{Switch: e.Switch.Name, Port: e.Port, Name: e.Switch.Ports[e.Port].Name}
 }
 
 func (c *Controller) topology() api.Topology {
 	t := api.Topology{Switches: []api.Switch{}, Links: []api.Link{}}
 	for _, name := range c.network.Load().Switches {
-		s := c.fleet.Switch(name)
+		s := c.sessions.Switch(name)
 		member, enrolled := c.office.Member(name)
 		row := api.Switch{Name: name, ID: member.ID, Enrolled: enrolled, Expires: member.Expires, Connected: s.Connected(), Depth: s.Report.Depth}
 		if s.Report.Parent != nil {
@@ -190,13 +190,13 @@ func (c *Controller) topology() api.Topology {
 
 func (c *Controller) collectSwitches(m metrics.Sink) {
 	connected, ends := 0, 0
-	for s := range c.fleet.Connected() {
+	for s := range c.sessions.Connected() {
 		connected, ends = connected+1, ends+len(s.Links)
 	}
 	m.Gauge("controller_switches", "Switches in the network's file.", len(c.network.Load().Switches))
 	m.Gauge("controller_switches_connected", "Switches connected to this controller.", connected)
 	m.Gauge("controller_links", "Links that both ends report.", ends/2)
-	m.Counter("controller_switch_errors_total", "Messages that switches refused.", c.fleet.Errors)
+	m.Counter("controller_switch_errors_total", "Messages that switches refused.", c.sessions.Errors)
 	for reason, n := range c.refused {
 		m.Counter("controller_refused_total", "Connections refused, by reason.", n, "reason", reason)
 	}

@@ -250,16 +250,16 @@ func (c *Cache) Execute(in flow.Port, frame []byte, decide func(*Query)) {
 	l.Parse(frame, c.datapath.flags.Load()&table.Unwrap != 0)
 	q.Key.Extract(frame, &l, in)
 	c.ask(q, frame, decide)
-	c.datapath.workers[0].post(errand{in: in, frame: slices.Clone(frame), plan: q.plan()})
+	c.datapath.workers[0].post(injection{in: in, frame: slices.Clone(frame), plan: q.plan()})
 }
 
 // Send sends a frame out of a port.
 func (c *Cache) Send(out flow.Port, frame []byte) {
-	c.datapath.workers[0].post(errand{frame: slices.Clone(frame), plan: &plan{only: out}})
+	c.datapath.workers[0].post(injection{frame: slices.Clone(frame), plan: &plan{only: out}})
 }
 
 // Resubmit treats a frame as if it had just arrived on a port, but does not
 // count it there. It may be called from anywhere, and keeps the frame.
 func (c *Cache) Resubmit(in flow.Port, frame []byte) {
-	c.datapath.workers[0].post(errand{in: in, frame: frame})
+	c.datapath.workers[0].post(injection{in: in, frame: frame})
 }

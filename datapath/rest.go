@@ -30,7 +30,7 @@ func (w *worker) rest() bool {
 	default:
 	}
 	switch {
-	case w.datapath.config.BusyPoll || len(w.errands)+len(w.calls) > 0:
+	case w.datapath.config.BusyPoll || len(w.injected)+len(w.calls) > 0:
 		w.poll(0)
 	case len(w.active)+len(w.waiting) > 0:
 		w.poll(retryAfter)

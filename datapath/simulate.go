@@ -35,7 +35,7 @@ func NewSimulator(flows int) (*Simulator, error) {
 		return nil, err
 	}
 	s.d = &Datapath{config: Config{Flows: flows, Idle: defaultIdle}, clock: &s.now, release: release}
-	s.d.workers = []*worker{{datapath: s.d, errands: make(chan errand, maxErrands/4)}} // never run: only its queue is used
+	s.d.workers = []*worker{{datapath: s.d, injected: make(chan injection, maxInjected/4)}} // never run: only its queue is used
 	s.d.cache.init(s.d, table.New(flows, memory))
 	return s, nil
 }
@@ -92,8 +92,8 @@ func (s *Simulator) Drain() []Sent {
 }
 
 func (s *Simulator) finish() []Sent {
-	for errands := s.d.workers[0].errands; len(errands) > 0; {
-		if e := <-errands; e.plan != nil {
+	for injected := s.d.workers[0].injected; len(injected) > 0; {
+		if e := <-injected; e.plan != nil {
 			s.execute(e.plan, e.in, e.frame)
 		} else {
 			s.handle(e.in, e.frame)

@@ -29,7 +29,7 @@ func (w *worker) refuseForTunnel(out *portState, frame []byte) bool {
 	}
 	answer := packet.TooBig(frame, path.told)
 	if answer != nil {
-		w.post(errand{in: out.number, frame: answer})
+		w.post(injection{in: out.number, frame: answer})
 	}
 	return answer != nil
 }

@@ -29,9 +29,9 @@ import (
 // a silent port costs no time.
 
 const (
-	batchSize  = 128
-	groupSize  = 16 // frames of a batch that are looked up together
-	maxErrands = 4096
+	batchSize   = 128
+	groupSize   = 16 // frames of a batch that are looked up together
+	maxInjected = 4096
 )
 
 type worker struct {
@@ -48,7 +48,7 @@ type worker struct {
 	sleeping atomic.Bool
 	poller   *poller
 	polledAt time.Duration
-	errands  chan errand
+	injected chan injection
 	calls    chan func()
 	handled  atomic.Uint64
 
@@ -75,8 +75,8 @@ type arrival struct {
 	repeat bool // it has the masked key of the frame before it
 }
 
-// An errand is a frame from outside the ports. Without a plan it is looked up.
-type errand struct {
+// An injection is a frame from outside the ports. Without a plan it is looked up.
+type injection struct {
 	in    flow.Port
 	frame []byte
 	plan  *plan
@@ -92,7 +92,7 @@ func startWorker(d *Datapath, index int) (*worker, error) {
 	if err != nil {
 		return nil, errors.Join(err, pool.Close())
 	}
-	w := &worker{datapath: d, index: index, pool: pool, poller: poller, errands: make(chan errand, maxErrands), calls: make(chan func(), 1)}
+	w := &worker{datapath: d, index: index, pool: pool, poller: poller, injected: make(chan injection, maxInjected), calls: make(chan func(), 1)}
 	started := make(chan error)
 	d.done.Go(func() {
 		runtime.LockOSThread() // never unlocked: a pinned thread ends with its goroutine
@@ -126,7 +126,7 @@ func (w *worker) run() {
 	for {
 		w.round.Add(1)
 		w.now, w.flags, w.tap = d.Now(), d.flags.Load(), d.tap.Load()
-		work := w.runErrands() + w.receiveActive()
+		work := w.runInjected() + w.receiveActive()
 		w.transmit()
 		w.round.Add(1)
 		if len(w.calls) > 0 {
@@ -149,19 +149,19 @@ func (w *worker) call(f func()) {
 	<-done
 }
 
-func (w *worker) post(e errand) {
+func (w *worker) post(e injection) {
 	select {
-	case w.errands <- e:
+	case w.injected <- e:
 		w.wake()
 	default:
 		w.datapath.countDrop(flow.DropQueueFull)
 	}
 }
 
-func (w *worker) runErrands() int {
-	n := min(len(w.errands), batchSize)
+func (w *worker) runInjected() int {
+	n := min(len(w.injected), batchSize)
 	for range n {
-		e := <-w.errands
+		e := <-w.injected
 		f, ok := w.pool.Get(len(e.frame))
 		if !ok {
 			w.datapath.countDrop(flow.DropNoBuffer)
@@ -323,7 +323,7 @@ func (w *worker) admitFragment(a *arrival) bool {
 	ready, released, drop := d.cache.fragments.Admit(&a.key, w.pool.Bytes(a.frame), &a.layout, w.now)
 	d.mu.Unlock()
 	for _, frame := range released {
-		w.post(errand{in: a.key.In(), frame: frame})
+		w.post(injection{in: a.key.In(), frame: frame})
 	}
 	if !ready {
 		w.drop(a.frame, drop)

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/packet/packettest"
@@ -79,7 +79,7 @@ func TestAuthorityNeedsNoController(t *testing.T) {
 		t.Errorf("%v data frames reached the controller", n)
 	}
 	all := l.awaitAuthorities("s2")
-	if !slices.ContainsFunc(all.Lines, func(n letter.LineCount) bool { return n.Line == "policy:1:1" && n.Packets > 0 }) {
+	if !slices.ContainsFunc(all.Lines, func(n control.LineCount) bool { return n.Line == "policy:1:1" && n.Packets > 0 }) {
 		t.Errorf("the first line has counted nothing: %+v", all.Lines)
 	}
 	wantText(t, l.sh("s1", "weir show authority"), "1 partition, 0 authority")

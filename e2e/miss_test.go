@@ -16,8 +16,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/weirswitch/weir/internal/channel"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/testbed/traffic"
@@ -59,7 +59,7 @@ func observe(t testing.TB) *observer {
 }
 
 func (o *observer) serve(conn *channel.Conn) {
-	_, _ = conn.Main.Write(letter.Welcomes.Of(letter.Welcome{}).Append(openflow.Hello{}.Append(nil, 0), 0))
+	_, _ = conn.Main.Write(control.Accepts.Of(control.Accept{}).Append(openflow.Hello{}.Append(nil, 0), 0))
 	go func() { _, _ = io.Copy(io.Discard, conn.Main) }()
 	for in := openflow.NewReader(conn.Misses); ; {
 		var miss openflow.PacketIn

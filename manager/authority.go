@@ -7,7 +7,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/rpc"
@@ -41,12 +41,12 @@ func (s *Switch) startAuthority() error {
 		return nil
 	}
 
-	var turning sync.Mutex // each controller's letters have a reader of their own
+	var turning sync.Mutex // each controller's messages have a reader of their own
 	startMesh := s.standbyMesh(0)
-	s.welcomed = append(s.welcomed, func(_ *member.Link, w letter.Welcome) {
+	s.accepted = append(s.accepted, func(_ *member.Link, w control.Accept) {
 		turning.Lock()
 		defer turning.Unlock()
-		on := w.Enforcement == letter.AuthorityMode
+		on := w.Enforcement == control.AuthorityMode
 		if _, err := status(); on == (err == nil) {
 			return
 		}
@@ -61,7 +61,7 @@ func (s *Switch) startAuthority() error {
 		}
 		s.datapath.Update(func() { core.Turn(on) })
 	})
-	letter.Handle(s.letters, letter.AuthorityOrders, func(l *member.Link, o letter.AuthorityOrder) error {
+	control.Handle(s.messages, control.AuthorityConfigs, func(l *member.Link, o control.AuthorityConfig) error {
 		err := errNoAuthority
 		s.datapath.Update(func() {
 			if core != nil {
@@ -72,7 +72,7 @@ func (s *Switch) startAuthority() error {
 			return err
 		}
 		all, err := fresh(rpc.None{})
-		return cmp.Or(err, l.Send(letter.AuthorityCounts.Of(all.Lines)))
+		return cmp.Or(err, l.Send(control.AuthorityCounts.Of(all.Lines)))
 	})
 	s.collectors = append(s.collectors, func(m metrics.Sink) {
 		if all, err := status(); err == nil {

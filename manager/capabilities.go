@@ -10,8 +10,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/manager/internal/member"
@@ -31,7 +31,7 @@ type capabilities struct {
 	*Switch
 	core    *sane.Core
 	on      atomic.Bool
-	turning sync.Mutex // each controller's letters have a reader of their own
+	turning sync.Mutex // each controller's messages have a reader of their own
 	pushes  chan pushBack
 	changed chan struct{}
 	lost    atomic.Uint64
@@ -54,11 +54,11 @@ func (s *Switch) startCapabilities() error {
 		return nil
 	}
 	s.datapath.Update(func() { c.core = sane.New(s.datapath.Cache(), s.agent.Pipeline(), c.push) })
-	s.welcomed, s.collectors = append(s.welcomed, c.welcome), append(s.collectors, c.collect)
-	letter.Handle(s.letters, letter.CapabilityTerms, func(l *member.Link, t letter.Terms) error {
+	s.accepted, s.collectors = append(s.accepted, c.accept), append(s.collectors, c.collect)
+	control.Handle(s.messages, control.CapabilityTerms, func(l *member.Link, t control.Terms) error {
 		return c.whileOn(func() error { return c.core.Agree(c.channelOf(l), t) })
 	})
-	letter.Handle(s.letters, letter.CapabilityOrders, func(l *member.Link, o letter.CapabilityOrder) error {
+	control.Handle(s.messages, control.CapabilityUpdates, func(l *member.Link, o control.CapabilityUpdate) error {
 		return c.whileOn(func() error { return c.core.Obey(l.Replica(), &o) })
 	})
 	s.neighbors.Handle(revocations, func(_ neighbor.Key, signed []byte) { s.datapath.Update(func() { c.core.Revoke(signed) }) })
@@ -87,10 +87,10 @@ func (c *capabilities) status(rpc.None) (all sane.Status, err error) {
 	return all, err
 }
 
-func (c *capabilities) welcome(_ *member.Link, w letter.Welcome) {
+func (c *capabilities) accept(_ *member.Link, w control.Accept) {
 	c.turning.Lock()
 	defer c.turning.Unlock()
-	on := w.Enforcement == letter.CapabilitiesMode
+	on := w.Enforcement == control.CapabilitiesMode
 	if c.on.Swap(on) == on {
 		return
 	}
@@ -110,12 +110,12 @@ func (c *capabilities) channelOf(l *member.Link) *sane.Controller {
 	if known := c.channels[l]; known != nil {
 		return known
 	}
-	const maxLetters = 512
-	state, outbox := l.TLS(), make(chan letter.Letter, maxLetters)
+	const maxMessages = 512
+	state, outbox := l.TLS(), make(chan control.Message, maxMessages)
 	channel := &sane.Controller{
 		Replica: l.Replica(),
-		Key:     func(epoch uint32) (*capability.Key, error) { return letter.ExportKey(&state, l.Replica(), epoch) },
-		Send: func(what letter.Letter) {
+		Key:     func(epoch uint32) (*capability.Key, error) { return control.ExportKey(&state, l.Replica(), epoch) },
+		Send: func(what control.Message) {
 			select {
 			case outbox <- what:
 			default:
@@ -196,5 +196,5 @@ func (c *capabilities) collect(m metrics.Sink) {
 	m.Counter("capability_refreshes_total", "Grants that were asked for again.", all.Refreshes)
 	m.Counter("capability_grants_refused_total", "Grants that found no room.", all.GrantsRefused)
 	m.Counter("capability_revocations_refused_total", "Revocations that were malformed, forged or expired.", all.RevocationsRefused)
-	m.Counter("capability_messages_lost_total", "Letters and revocations that found their queue full.", c.lost.Load())
+	m.Counter("capability_messages_lost_total", "Messages and revocations that found their queue full.", c.lost.Load())
 }

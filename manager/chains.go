@@ -13,8 +13,8 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/chain"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/middlebox"
 	"github.com/weirswitch/weir/internal/packet"
@@ -49,7 +49,7 @@ type chains struct {
 	mu       sync.Mutex // before the datapath's lock
 	rollout  *chain.Rollout
 	steering bool // there are chains or boxes
-	report   letter.ChainReport
+	report   control.ChainReport
 	watches  map[string]*watch
 	ordered  bool // the controller's order is in force
 }

@@ -10,9 +10,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/manager/internal/member"
@@ -61,8 +61,8 @@ type network struct {
 	name        string
 	credentials *identity.Credentials // nil without --join
 	neighbors   *member.Neighbors     // nil unless the switch looks for neighbors
-	letters     letter.Box[*member.Link]
-	welcomed    []func(*member.Link, letter.Welcome) // called like readers
+	messages    control.Mux[*member.Link]
+	accepted    []func(*member.Link, control.Accept) // called like readers
 	member      atomic.Pointer[member.Member]        // nil until startMember
 }
 
@@ -94,7 +94,7 @@ func (c *Config) checkJoin() error {
 
 // startIdentity comes first, so that a bad file is found before any port is touched.
 func (s *Switch) startIdentity() (err error) {
-	if s.letters = (letter.Box[*member.Link]{}); s.config.Join == "" {
+	if s.messages = (control.Mux[*member.Link]{}); s.config.Join == "" {
 		return nil
 	}
 	if s.credentials, err = member.Load(s.config.Join, s.config.StateDir); err != nil {
@@ -155,9 +155,9 @@ func (s *Switch) join() error {
 		return err
 	}
 	m, err := member.New(member.Config{
-		Credentials: s.credentials, Uplinks: uplinks, StateDir: s.config.StateDir, Neighbors: s.neighbors, Agent: s.agent, Letters: s.letters, Log: s.log,
-		Welcomed: func(l *member.Link, w letter.Welcome) {
-			for _, f := range s.welcomed {
+		Credentials: s.credentials, Uplinks: uplinks, StateDir: s.config.StateDir, Neighbors: s.neighbors, Agent: s.agent, Messages: s.messages, Log: s.log,
+		Accepted: func(l *member.Link, w control.Accept) {
+			for _, f := range s.accepted {
 				f(l, w)
 			}
 		},

@@ -13,9 +13,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/channel"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/netdev/wiretest"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/openflow"
@@ -42,7 +42,7 @@ type replica struct {
 
 	mu       sync.Mutex
 	conns    map[string]*channel.Conn
-	reports  map[string]letter.Report
+	reports  map[string]control.Report
 	sources  map[packet.MAC]bool
 	accepted int
 	misses   int
@@ -66,20 +66,20 @@ func (r *replica) holds(f func() bool) func() bool {
 
 func (r *replica) note(f func()) { r.holds(func() bool { f(); return true })() }
 
-func (r *replica) tell(name string, l letter.Letter) {
+func (r *replica) tell(name string, l control.Message) {
 	r.note(func() { _, _ = r.conns[name].Main.Write(l.Append(nil, 0)) })
 }
 
-func newReplica(t *testing.T, a *identity.Authority, number letter.Replica) *replica {
+func newReplica(t *testing.T, a *identity.Authority, number control.Replica) *replica {
 	nstest.Require(t)
 	r := &replica{
 		PacketConn: must(net.ListenPacket("udp", "127.0.0.1:0")),
-		conns:      map[string]*channel.Conn{}, reports: map[string]letter.Report{}, sources: map[packet.MAC]bool{},
+		conns:      map[string]*channel.Conn{}, reports: map[string]control.Report{}, sources: map[packet.MAC]bool{},
 	}
 	l := must(channel.Listen(r, number, must(a.ServerTLS(func(identity.Peer, error) error { return nil }))))
 	t.Cleanup(func() { l.Close() })
-	box := letter.Box[string]{}
-	letter.Handle(box, letter.Reports, func(name string, report letter.Report) error {
+	box := control.Mux[string]{}
+	control.Handle(box, control.Reports, func(name string, report control.Report) error {
 		r.note(func() { r.reports[name] = report })
 		return nil
 	})
@@ -90,7 +90,7 @@ func newReplica(t *testing.T, a *identity.Authority, number letter.Replica) *rep
 				return
 			}
 			rule := &openflow.FlowMod{Instructions: openflow.Instructions{Apply: []flow.Action{{Op: flow.OpOutput, Arg: uint32(flow.PortController)}}}}
-			_, _ = c.Main.Write(letter.Welcomes.Of(letter.Welcome{Replica: number}).Append(rule.Append(openflow.Hello{}.Append(nil, 0), 0), 0))
+			_, _ = c.Main.Write(control.Accepts.Of(control.Accept{Replica: number}).Append(rule.Append(openflow.Hello{}.Append(nil, 0), 0), 0))
 			r.note(func() { r.conns[c.Peer.Name], r.accepted = c, r.accepted+1 })
 			go r.read(c.Peer.Name, c.Main, box)
 			go r.read(c.Peer.Name, c.Misses, box)
@@ -99,8 +99,8 @@ func newReplica(t *testing.T, a *identity.Authority, number letter.Replica) *rep
 	return r
 }
 
-func (r *replica) read(name string, stream io.Reader, box letter.Box[string]) {
-	var parts letter.Assembler
+func (r *replica) read(name string, stream io.Reader, box control.Mux[string]) {
+	var parts control.Assembler
 	for in := openflow.NewReader(stream); ; {
 		raw, err := in.Next()
 		if err != nil {
@@ -159,12 +159,12 @@ func TestARingMendsItselfAndShutsOutTheRevoked(t *testing.T) {
 
 	renewed := must(a.Renew(c.credentials.Peer, time.Now(), 2*time.Hour))
 	nstest.Eventually(t, "the new certificate is kept", func() bool {
-		r.tell("c", letter.Renewals.Of(renewed.Raw))
+		r.tell("c", control.Renewals.Of(renewed.Raw))
 		return must(member.Load(c.config.Join, c.config.StateDir)).Certificate.Equal(renewed)
 	})
 	nstest.Eventually(t, "the revoked switch is nobody's neighbor", func() bool {
 		for _, name := range []string{"a", "c"} {
-			r.tell(name, letter.Welcomes.Of(letter.Welcome{Revoked: []packet.MAC{b.id}}))
+			r.tell(name, control.Accepts.Of(control.Accept{Revoked: []packet.MAC{b.id}}))
 		}
 		return len(b.neighbors.List()) == 0 && root.neighbors.Refused()["revoked"] > 0 && len(b.member.Load().Branches()[0].Path) == 0
 	})
@@ -203,7 +203,7 @@ func TestReplicasShareMissesAndStandInForEachOther(t *testing.T) {
 	g := joined(t, a, "g", nil, "gf", "g1")
 	var second uint64 // a source that replica 3 wins
 	for i, r := range both {
-		nstest.Eventually(t, "both have welcomed it", r.holds(func() bool { return slices.Equal(r.reports["g"].Replicas, []int{0, 3}) }))
+		nstest.Eventually(t, "both have accepted it", r.holds(func() bool { return slices.Equal(r.reports["g"].Replicas, []int{0, 3}) }))
 		for second = 1; (rendezvous.Score(second, 3) > rendezvous.Score(second, 0)) != (i == 1); second++ {
 		}
 		nstest.Eventually(t, "each gets its share", func() bool {

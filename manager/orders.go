@@ -12,7 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/chain"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/manager/internal/member"
 )
@@ -25,8 +25,8 @@ func (c *chains) orderFile() string { return filepath.Join(c.stateDir, "chains.j
 
 func (c *chains) expectOrders() error {
 	c.stateDir, c.forwarding = c.s.config.StateDir, c.s.config.Forwarding
-	c.s.welcomed = append(c.s.welcomed, c.welcome)
-	letter.Handle(c.s.letters, letter.ChainOrders, func(_ *member.Link, o chain.Order) error {
+	c.s.accepted = append(c.s.accepted, c.accept)
+	control.Handle(c.s.messages, control.ChainConfigs, func(_ *member.Link, o chain.Order) error {
 		c.mu.Lock()
 		defer c.mu.Unlock()
 		if err := c.obey(o); err == nil {
@@ -91,7 +91,7 @@ func (c *chains) takeOver() {
 	}
 }
 
-func (c *chains) welcome(_ *member.Link, w letter.Welcome) {
+func (c *chains) accept(_ *member.Link, w control.Accept) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var err error
@@ -127,7 +127,7 @@ func (c *chains) tell(ctx context.Context) {
 		case <-c.news:
 		}
 		c.mu.Lock()
-		report := letter.ChainReports.Of(c.report)
+		report := control.ChainReports.Of(c.report)
 		c.mu.Unlock()
 		if m := c.s.member.Load(); m != nil {
 			m.Broadcast(report)

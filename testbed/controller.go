@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
@@ -81,8 +81,8 @@ func (f *File) checkController() error {
 		return nil
 	case c.Network != "" && c.Config != "":
 		return c.At.Errorf("give the controller either network, a file, or config, its text")
-	case c.Replicas > letter.MaxReplicas:
-		return c.At.Errorf("a controller has at most %d replicas", letter.MaxReplicas)
+	case c.Replicas > control.MaxReplicas:
+		return c.At.Errorf("a controller has at most %d replicas", control.MaxReplicas)
 	case len(c.Uplinks) == 0 || len(c.Uplinks) > maxUplinks:
 		return c.At.Errorf("the controller needs 1 to %d switches that can reach it, as in \"uplinks: [s1]\"", maxUplinks)
 	}

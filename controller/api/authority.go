@@ -1,7 +1,7 @@
 package api
 
 import (
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/rpc"
 )
 
@@ -16,7 +16,7 @@ type Authority struct {
 	Parties    int         `json:"parties"`
 	Partitions []Partition `json:"partitions"`
 	// Lines are summed over the switches that answered.
-	Lines []letter.LineCount `json:"lines"`
+	Lines []control.LineCount `json:"lines"`
 }
 
 // Partition is a part of the flow space.

@@ -1,6 +1,6 @@
 package channel
 
-import "github.com/weirswitch/weir/internal/letter"
+import "github.com/weirswitch/weir/internal/control"
 
 // Limits of a route. A full one, with a QUIC packet, fits an MTU of 1,500 both
 // in a message between neighbors and in UDP over IPv6.
@@ -28,7 +28,7 @@ const (
 // Envelope is a datagram between a switch and a controller.
 type Envelope struct {
 	Purpose Purpose
-	Replica letter.Replica
+	Replica control.Replica
 	// Route has a record from each relay, the nearest to the switch first.
 	Route   []byte
 	Payload []byte
@@ -42,12 +42,12 @@ func (e Envelope) Append(b []byte) []byte {
 
 // Open reads an envelope, whose parts point into b.
 func Open(b []byte) (e Envelope, ok bool) {
-	if len(b) < headerLen || b[0] != version || Purpose(b[1]) > Answer || b[2] >= letter.MaxReplicas || b[3] > MaxRecords {
+	if len(b) < headerLen || b[0] != version || Purpose(b[1]) > Answer || b[2] >= control.MaxReplicas || b[3] > MaxRecords {
 		return e, false
 	}
 	end := headerLen + int(b[3])*RecordLen
 	if len(b) < end || len(b)-end > packetSize {
 		return e, false
 	}
-	return Envelope{Purpose(b[1]), letter.Replica(b[2]), b[headerLen:end:end], b[end:]}, true
+	return Envelope{Purpose(b[1]), control.Replica(b[2]), b[headerLen:end:end], b[end:]}, true
 }

@@ -15,8 +15,8 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 )
 
 // Limits on connections that have not been accepted yet, all chosen.
@@ -51,9 +51,9 @@ type Listener struct {
 type releaseKey struct{}
 
 // Listen serves channels on a UDP socket, which Close closes.
-func Listen(conn net.PacketConn, replica letter.Replica, tls *tls.Config) (*Listener, error) {
-	if replica >= letter.MaxReplicas {
-		return nil, fmt.Errorf("replicas are numbered from 0 to %d, not %d", letter.MaxReplicas-1, replica)
+func Listen(conn net.PacketConn, replica control.Replica, tls *tls.Config) (*Listener, error) {
+	if replica >= control.MaxReplicas {
+		return nil, fmt.Errorf("replicas are numbered from 0 to %d, not %d", control.MaxReplicas-1, replica)
 	}
 	if udp, ok := conn.(*net.UDPConn); ok { // the kernel grants what it can
 		_, _ = udp.SetReadBuffer(socketBuffer), udp.SetWriteBuffer(socketBuffer)
@@ -195,7 +195,7 @@ func (a address) String() string { return a.root.String() + "/" + hex.EncodeToSt
 type routed struct {
 	net.PacketConn
 	sized
-	replica letter.Replica
+	replica control.Replica
 	in      [MaxEnvelope + 1]byte
 }
 

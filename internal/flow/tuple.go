@@ -65,8 +65,8 @@ func (t *Tuple) HasReplies() bool {
 	return !t.Proto.IsICMP() || t.Proto == packet.ProtoICMP && t.SrcPort == packet.ICMPEcho || t.Proto == packet.ProtoICMPv6 && t.SrcPort == packet.ICMPv6Echo
 }
 
-// Patience is how long an idle flow still admits replies: RFC 5382 and RFC 4787.
-func (t *Tuple) Patience() time.Duration {
+// Timeout is how long an idle flow still admits replies: RFC 5382 and RFC 4787.
+func (t *Tuple) Timeout() time.Duration {
 	if t.Proto == packet.ProtoTCP {
 		return 124 * time.Minute
 	}

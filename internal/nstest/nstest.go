@@ -57,10 +57,10 @@ func Require(t testing.TB) {
 // Eventually waits for a condition, long enough for a very busy machine.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	const patience = 30 * time.Second
+	const timeout = 30 * time.Second
 	for start, pause := time.Now(), 100*time.Microsecond; !holds(); pause = min(2*pause, 50*time.Millisecond) {
-		if time.Since(start) > patience {
-			t.Fatalf("gave up after %v waiting until %s", patience, what)
+		if time.Since(start) > timeout {
+			t.Fatalf("gave up after %v waiting until %s", timeout, what)
 		}
 		time.Sleep(pause)
 	}

@@ -25,8 +25,8 @@ type Event struct {
 // changes merge, so that a flapping link cannot grow the queue.
 const backlog = 1024
 
-// herald delivers events from a goroutine of its own.
-type herald struct {
+// eventQueue delivers events from a goroutine of its own.
+type eventQueue struct {
 	bell chan struct{}
 	done sync.WaitGroup
 
@@ -35,8 +35,8 @@ type herald struct {
 	queue       []Event
 }
 
-func newHerald() *herald {
-	h := &herald{bell: make(chan struct{}, 1)}
+func newEventQueue() *eventQueue {
+	h := &eventQueue{bell: make(chan struct{}, 1)}
 	h.done.Go(func() {
 		for range h.bell {
 			h.mu.Lock()
@@ -53,13 +53,13 @@ func newHerald() *herald {
 	return h
 }
 
-func (h *herald) subscribe(f func(Event)) {
+func (h *eventQueue) subscribe(f func(Event)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.subscribers = append(h.subscribers, f)
 }
 
-func (h *herald) post(e Event) {
+func (h *eventQueue) post(e Event) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if len(h.subscribers) == 0 {
@@ -76,7 +76,7 @@ func (h *herald) post(e Event) {
 }
 
 // close delivers what is queued. Nothing may be posted afterwards.
-func (h *herald) close() {
+func (h *eventQueue) close() {
 	close(h.bell)
 	h.done.Wait()
 }

@@ -56,7 +56,7 @@ type Set struct {
 	dp       *datapath.Datapath
 	config   Config
 	watcher  *netdev.Watcher
-	events   *herald
+	events   *eventQueue
 	unsent   unsent
 	statuses atomic.Pointer[[]Status]
 	stop     chan struct{}
@@ -81,7 +81,7 @@ func New(dp *datapath.Datapath, c Config) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{dp: dp, config: c, watcher: watcher, events: newHerald(), stop: make(chan struct{})}
+	s := &Set{dp: dp, config: c, watcher: watcher, events: newEventQueue(), stop: make(chan struct{})}
 	s.unsent.log, s.unsent.devices = c.Log, map[flow.Port]*sender{}
 	dp.CountUnsent(s.unsent.take)
 	s.statuses.Store(&[]Status{})

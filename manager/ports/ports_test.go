@@ -149,7 +149,7 @@ func TestAFallbackSaysWhy(t *testing.T) {
 }
 
 func TestAFlappingLinkCannotGrowTheQueue(t *testing.T) {
-	h := &herald{subscribers: []func(Event){nil}}
+	h := &eventQueue{subscribers: []func(Event){nil}}
 	for i := range 3 * backlog {
 		h.post(Event{Changed, Status{Number: 1, MTU: i}})
 	}

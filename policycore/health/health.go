@@ -17,9 +17,9 @@ const Tick = 100 * time.Millisecond
 
 // All chosen, to find a dead box in 0.6 s.
 const (
-	patience = 5            // probes in a row without an answer that make a box dead
-	proof    = 3            // answers that make it alive again
-	memory   = 2 * patience // rounds for which a late answer still counts
+	timeout = 5           // probes in a row without an answer that make a box dead
+	proof   = 3           // answers that make it alive again
+	memory  = 2 * timeout // rounds for which a late answer still counts
 )
 
 // Method is a way to check a box. The caller watches the carrier, whatever the method.
@@ -79,8 +79,8 @@ func (c *Checker) Tick() (frames [][]byte) {
 	if c.check.Method == Carrier {
 		return nil
 	}
-	if c.silent++; c.silent > patience {
-		c.dead, c.answers, c.silent = true, 0, patience
+	if c.silent++; c.silent > timeout {
+		c.dead, c.answers, c.silent = true, 0, timeout
 	}
 	c.round++
 	if c.check.Method == Through {

@@ -67,7 +67,7 @@ func TestABoxDiesAfterItsProbesFailAndComesBack(t *testing.T) {
 		for i, step := range []struct {
 			ticks      int
 			sick, dead bool
-		}{{20, false, false}, {patience - 1, true, false}, {1, false, false}, {patience + 1, true, true}, {proof - 1, false, true}, {1, false, false}} {
+		}{{20, false, false}, {timeout - 1, true, false}, {1, false, false}, {timeout + 1, true, true}, {proof - 1, false, true}, {1, false, false}} {
 			if play(c, step.ticks, step.sick); (c.Fault() != "") != step.dead {
 				t.Errorf("method %d, step %d: the fault is %q", method, i, c.Fault())
 			}

@@ -16,15 +16,15 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
 	"github.com/weirswitch/weir/switchcore/internal/edge"
 )
 
-// maxEditions is the old, the present and the next, and one from a controller that has gone.
-const maxEditions = 4
+// maxGenerations is the old, the present and the next, and one from a controller that has gone.
+const maxGenerations = 4
 
 // Core decides by authority rules while it is on, and otherwise leaves all to the pipeline.
 type Core struct {
@@ -32,12 +32,12 @@ type Core struct {
 	mesh     *mesh.Mesh
 	pipeline datapath.Core
 
-	edge     *edge.Edge // nil while off
-	editions []*edition // the oldest first
-	active   *edition   // nil until an order names one
-	lines    map[string]*datapath.Account
-	requests requests
-	counts   Counts
+	edge        *edge.Edge    // nil while off
+	generations []*generation // the oldest first
+	active      *generation   // nil until an order names one
+	lines       map[string]*datapath.Account
+	requests    requests
+	counts      Counts
 }
 
 // Counts is what a switch has done in its three roles.
@@ -83,53 +83,53 @@ func (c *Core) Tick(now time.Duration) {
 	c.pipeline.Tick(now)
 }
 
-func (c *Core) edition(id uint64) *edition {
-	if i := slices.IndexFunc(c.editions, func(e *edition) bool { return e.id == id }); i >= 0 {
-		return c.editions[i]
+func (c *Core) generation(id uint64) *generation {
+	if i := slices.IndexFunc(c.generations, func(e *generation) bool { return e.id == id }); i >= 0 {
+		return c.generations[i]
 	}
 	return nil
 }
 
 // Obey carries out an order. No answer that it makes wrong outlives the call.
-func (c *Core) Obey(o *letter.AuthorityOrder) error {
+func (c *Core) Obey(o *control.AuthorityConfig) error {
 	if !c.On() {
 		return errors.New("an order for authority rules came before the welcome to that mode")
 	}
-	if o.Prepare != nil && c.edition(o.Prepare.ID) == nil {
-		e, err := newEdition(o.Prepare, c.line)
+	if o.Prepare != nil && c.generation(o.Prepare.ID) == nil {
+		e, err := newGeneration(o.Prepare, c.line)
 		if err != nil {
 			return err
 		}
-		if c.editions = append(c.editions, e); len(c.editions) > maxEditions {
-			i := slices.IndexFunc(c.editions, func(e *edition) bool { return e != c.active })
-			c.editions = slices.Delete(c.editions, i, i+1)
+		if c.generations = append(c.generations, e); len(c.generations) > maxGenerations {
+			i := slices.IndexFunc(c.generations, func(e *generation) bool { return e != c.active })
+			c.generations = slices.Delete(c.generations, i, i+1)
 			c.pruneLines()
 		}
 	}
 	c.edge.Apply(&o.Edge, func(mac packet.MAC) {
-		for _, e := range c.editions {
+		for _, e := range c.generations {
 			delete(e.members, mac.Uint64())
 		}
 	})
 	for _, m := range o.Members {
-		if e, parties := c.edition(m.Edition), (parties{m.Party, m.Outside}); e != nil && e.members[m.MAC.Uint64()] != parties {
-			if e.members[m.MAC.Uint64()] = parties; e == c.active {
+		if e, classes := c.generation(m.Generation), (classes{m.Class, m.Outside}); e != nil && e.members[m.MAC.Uint64()] != classes {
+			if e.members[m.MAC.Uint64()] = classes; e == c.active {
 				c.edge.Revoke(m.MAC)
 			}
 		}
 	}
-	if e := c.edition(o.Use); o.Use != 0 && e != c.active {
+	if e := c.generation(o.Use); o.Use != 0 && e != c.active {
 		c.active = e
 		c.cache.Flush()
 	}
 	if o.Retire {
-		c.editions = slices.DeleteFunc(c.editions, func(e *edition) bool { return e != c.active })
+		c.generations = slices.DeleteFunc(c.generations, func(e *generation) bool { return e != c.active })
 		c.pruneLines()
 	}
 	return nil
 }
 
-// line is the counter of a line of the policy, which lasts from edition to edition.
+// line is the counter of a line of the policy, which lasts from generation to generation.
 func (c *Core) line(name string) *datapath.Account {
 	if c.lines[name] == nil {
 		c.lines[name] = new(datapath.Account)
@@ -139,7 +139,7 @@ func (c *Core) line(name string) *datapath.Account {
 
 func (c *Core) pruneLines() {
 	used := map[*datapath.Account]bool{}
-	for _, e := range c.editions {
+	for _, e := range c.generations {
 		for _, a := range e.lines {
 			used[a] = true
 		}
@@ -157,12 +157,12 @@ type Status struct {
 	Requests       int    `json:"requests"`
 	Counts
 	// Lines are the frames that were decided here, as of the last harvest.
-	Lines []letter.LineCount `json:"lines"`
+	Lines []control.LineCount `json:"lines"`
 }
 
-// Status describes the edition in use.
+// Status describes the generation in use.
 func (c *Core) Status() Status {
-	s := Status{Requests: len(c.requests.ring), Counts: c.counts, Lines: []letter.LineCount{}}
+	s := Status{Requests: len(c.requests.ring), Counts: c.counts, Lines: []control.LineCount{}}
 	if c.On() {
 		s.Hosts = c.edge.Len()
 	}
@@ -179,7 +179,7 @@ func (c *Core) Status() Status {
 	}
 	for _, name := range slices.Sorted(maps.Keys(c.lines)) {
 		if a := c.lines[name]; a.Packets > 0 {
-			s.Lines = append(s.Lines, letter.LineCount{Line: name, Packets: a.Packets, Bytes: a.Bytes})
+			s.Lines = append(s.Lines, control.LineCount{Line: name, Packets: a.Packets, Bytes: a.Bytes})
 		}
 	}
 	return s

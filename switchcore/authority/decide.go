@@ -5,8 +5,8 @@ import (
 	"net/netip"
 
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/wildcard"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
@@ -24,7 +24,7 @@ const (
 	roles
 )
 
-// The purposes in fabric headers. Their Group holds the edition.
+// The purposes in fabric headers. Their Group holds the generation.
 const (
 	purposeCache   = 0x40 + iota // a rulesMessage
 	purposeDeliver               // to the egress
@@ -112,17 +112,17 @@ func (c *Core) complain(q *datapath.Query, t, about *flow.Tuple) {
 }
 
 // locate places a request in the flow space.
-func (c *Core) locate(q *datapath.Query, e *edition, t *flow.Tuple) (p wildcard.Point, ok bool) {
+func (c *Core) locate(q *datapath.Query, e *generation, t *flow.Tuple) (p wildcard.Point, ok bool) {
 	src, dst := t.PolicyPorts()
-	p[letter.SrcParty], p[letter.DstParty] = c.party(q, e, t.SrcMAC, t.SrcAddr()), c.party(q, e, t.DstMAC, t.DstAddr())
-	p[letter.Traffic], p[letter.SrcPort], p[letter.DstPort] = letter.TrafficOf(t.Type, t.Proto), uint64(src), uint64(dst)
-	if ok = p[letter.SrcParty] != 0 && p[letter.DstParty] != 0; !ok {
+	p[control.SrcClass], p[control.DstClass] = c.class(q, e, t.SrcMAC, t.SrcAddr()), c.class(q, e, t.DstMAC, t.DstAddr())
+	p[control.Traffic], p[control.SrcPort], p[control.DstPort] = control.TrafficOf(t.Type, t.Proto), uint64(src), uint64(dst)
+	if ok = p[control.SrcClass] != 0 && p[control.DstClass] != 0; !ok {
 		mesh.Refuse(q, flow.DropUnknownHost, "one of its ends is not bound")
 	}
 	return p, ok
 }
 
-func (c *Core) party(q *datapath.Query, e *edition, mac packet.MAC, ip netip.Addr) uint64 {
+func (c *Core) class(q *datapath.Query, e *generation, mac packet.MAC, ip netip.Addr) uint64 {
 	h := c.edge.Host(q, mac)
 	if h == nil {
 		return 0
@@ -139,13 +139,13 @@ func (c *Core) party(q *datapath.Query, e *edition, mac packet.MAC, ip netip.Add
 // purposeOf is what a verdict on its request means for a frame, or 0 for a drop.
 func purposeOf(verdict uint32, as role, t *flow.Tuple) uint8 {
 	switch {
-	case as == asRequest && verdict == letter.Redirect && t.IsHTTP():
+	case as == asRequest && verdict == control.Redirect && t.IsHTTP():
 		return purposePortal
-	case as == asRequest && verdict == letter.Allow && t.HasReplies():
+	case as == asRequest && verdict == control.Allow && t.HasReplies():
 		return purposeOpen
-	case as == asReplyError && verdict == letter.Allow:
+	case as == asReplyError && verdict == control.Allow:
 		return purposeRelated
-	case as == asRequest && verdict == letter.OneWay, verdict == letter.Allow:
+	case as == asRequest && verdict == control.OneWay, verdict == control.Allow:
 		return purposeDeliver
 	}
 	return 0
@@ -183,10 +183,10 @@ func (c *Core) try(q *datapath.Query, t, request *flow.Tuple, as role) bool {
 }
 
 // count applies the measurement rules' action.
-func (e *edition) count(q *datapath.Query, r ruling) {
-	q.Use(e.lines[r[letter.Measurement]])
+func (e *generation) count(q *datapath.Query, r ruling) {
+	q.Use(e.lines[r[control.Measurement]])
 	if q.Drop = flow.DropRule; q.Tracing() {
-		q.Note("%s: %s", e.names[r[letter.Measurement]], [...]string{"deny", "http_redirect", "allow, one way", "allow"}[r.verdict()])
+		q.Note("%s: %s", e.names[r[control.Measurement]], [...]string{"deny", "http_redirect", "allow, one way", "allow"}[r.verdict()])
 	}
 }
 
@@ -223,8 +223,8 @@ func (c *Core) adjudicate(q *datapath.Query, h packet.Fabric, as role) {
 	if as == asReply || as == asReplyError {
 		request = request.Reversed()
 	}
-	var e *edition
-	for _, each := range c.editions {
+	var e *generation
+	for _, each := range c.generations {
 		if uint16(each.id) == h.Group {
 			e = each
 		}

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/packet/packettest"
 	"github.com/weirswitch/weir/internal/wildcard"
@@ -26,23 +26,23 @@ func (noRules) Tick(time.Duration)     {}
 // FuzzOrder gives a switch an order from the controller and cache rules from
 // another switch, and then has it decide a frame by them.
 func FuzzOrder(f *testing.F) {
-	id, all := packet.MACFrom(0x06_00_00_00_00_01), letter.FlowSpace()
+	id, all := packet.MACFrom(0x06_00_00_00_00_01), control.FlowSpace()
 	frame := packettest.UDP(1, 2, 7000)
 	from, to := packet.Ethernet(frame).Src(), packet.MAC(frame)
 	var l packet.Layout
 	l.Parse(frame, false)
 	src, dst := l.Endpoints(frame)
-	order, _ := json.Marshal(letter.AuthorityOrder{
-		Prepare: &letter.Edition{ID: 1, Lines: []string{"p:1"}, Parts: []letter.Part{{
-			Box: all, Authorities: []packet.MAC{id}, Rules: [letter.RuleSets][]wildcard.Rule{{{Box: all, Action: letter.Allow}}, {{Box: all}}},
+	order, _ := json.Marshal(control.AuthorityConfig{
+		Prepare: &control.Generation{ID: 1, Lines: []string{"p:1"}, Parts: []control.Part{{
+			Box: all, Authorities: []packet.MAC{id}, Rules: [control.RuleSets][]wildcard.Rule{{{Box: all, Action: control.Allow}}, {{Box: all}}},
 		}}},
-		Edge:    letter.Edge{Whole: true, Hosts: []letter.Host{{MAC: from, Switch: id, Port: 1, IPs: []netip.Addr{src.Addr()}}, {MAC: to, Switch: id, Port: 2, IPs: []netip.Addr{dst.Addr()}}}},
-		Members: []letter.Member{{Edition: 1, MAC: from, Party: 1}, {Edition: 1, MAC: to, Party: 2}}, Use: 1,
+		Edge:    control.Edge{Whole: true, Hosts: []control.Host{{MAC: from, Switch: id, Port: 1, IPs: []netip.Addr{src.Addr()}}, {MAC: to, Switch: id, Port: 2, IPs: []netip.Addr{dst.Addr()}}}},
+		Members: []control.Member{{Generation: 1, MAC: from, Class: 1}, {Generation: 1, MAC: to, Class: 2}}, Use: 1,
 	})
-	rules, _ := binary.Append(nil, binary.BigEndian, rulesMessage{Version: messageVersion, Edition: 1})
+	rules, _ := binary.Append(nil, binary.BigEndian, rulesMessage{Version: messageVersion, Generation: 1})
 	f.Add(order, rules)
 	f.Fuzz(func(t *testing.T, order, rules []byte) {
-		var o letter.AuthorityOrder
+		var o control.AuthorityConfig
 		if json.Unmarshal(order, &o) != nil {
 			return
 		}

@@ -46,7 +46,7 @@ func (t *requests) bucket(request *flow.Tuple) *datapath.Account {
 
 // find returns a request that still admits replies, or nil.
 func (t *requests) find(tuple *flow.Tuple, now time.Duration) *request {
-	if r := t.byTuple[*tuple]; r != nil && now-r.account.Used < r.Patience() {
+	if r := t.byTuple[*tuple]; r != nil && now-r.account.Used < r.Timeout() {
 		return r
 	}
 	return nil
@@ -79,7 +79,7 @@ func (c *Core) insert(r *request, now time.Duration) {
 		t.hand = (t.hand + 1) % t.limit
 	}
 	old := t.ring[t.hand]
-	if now-old.account.Used < old.Patience() {
+	if now-old.account.Used < old.Timeout() {
 		c.counts.Forgotten++
 	}
 	c.cache.Revoke(&old.account)

@@ -24,7 +24,7 @@ func TestAFullTableForgetsIdleRequestsFirst(t *testing.T) {
 	if n := len(c.requests.byTuple); n != limit || c.counts.Forgotten != 101-limit || c.requests.find(&busy.Tuple, now) != busy {
 		t.Errorf("%d requests are kept and %d forgotten, or the busy one has gone", n, c.counts.Forgotten)
 	}
-	if c.requests.find(&busy.Tuple, now+busy.Patience()) != nil {
+	if c.requests.find(&busy.Tuple, now+busy.Timeout()) != nil {
 		t.Error("a request admits replies for ever")
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/datapath"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/throttle"
 	"github.com/weirswitch/weir/internal/wildcard"
@@ -22,28 +22,28 @@ const (
 	resendAfter         = 5 * time.Millisecond
 )
 
-// parties is who a host is to an edition, and who the addresses beyond it are.
-type parties struct{ own, outside uint16 }
+// classes is who a host is to a generation, and who the addresses beyond it are.
+type classes struct{ own, outside uint16 }
 
-// edition is the rules of one letter.Edition. Cache rules belong to it, and so go with it.
-type edition struct {
+// generation is the rules of one control.Generation. Cache rules belong to it, and so go with it.
+type generation struct {
 	id      uint64
-	members map[uint64]parties
+	members map[uint64]classes
 	lines   []*datapath.Account
 	names   []string
 	locator *wildcard.Table
 	parts   []part
-	cached  [letter.RuleSets]*wildcard.Cache[uint32]
+	cached  [control.RuleSets]*wildcard.Cache[uint32]
 	clients map[packet.MAC]*client
 }
 
 type part struct {
 	wildcard.Box
 	authorities []packet.MAC
-	tables      [letter.RuleSets]*wildcard.Table // nil unless this switch is one of them
+	tables      [control.RuleSets]*wildcard.Table // nil unless this switch is one of them
 }
 
-func (p *part) held() bool { return p.tables[letter.Access] != nil }
+func (p *part) held() bool { return p.tables[control.Access] != nil }
 
 // client is an ingress switch, as an authority knows it.
 type client struct {
@@ -53,12 +53,12 @@ type client struct {
 }
 
 // ruling is the action of each rule set for a point.
-type ruling [letter.RuleSets]uint32
+type ruling [control.RuleSets]uint32
 
-func (r ruling) verdict() uint32 { return r[letter.Access] }
+func (r ruling) verdict() uint32 { return r[control.Access] }
 
-func newEdition(l *letter.Edition, line func(string) *datapath.Account) (*edition, error) {
-	e := &edition{id: l.ID, names: l.Lines, members: map[uint64]parties{}, clients: map[packet.MAC]*client{}}
+func newGeneration(l *control.Generation, line func(string) *datapath.Account) (*generation, error) {
+	e := &generation{id: l.ID, names: l.Lines, members: map[uint64]classes{}, clients: map[packet.MAC]*client{}}
 	boxes := make([]wildcard.Partition, len(l.Parts))
 	for i, each := range l.Parts {
 		p := part{Box: each.Box, authorities: each.Authorities}
@@ -66,7 +66,7 @@ func newEdition(l *letter.Edition, line func(string) *datapath.Account) (*editio
 			if slices.ContainsFunc(rules, func(r wildcard.Rule) bool { return !e.valid(set, r.Action) || !p.Covers(&r.Box) }) {
 				return nil, errors.New("an authority rule has an unknown action, or lies outside its partition")
 			}
-			if len(each.Rules[letter.Access]) > 0 {
+			if len(each.Rules[control.Access]) > 0 {
 				p.tables[set] = wildcard.NewTable(rules)
 			}
 		}
@@ -82,12 +82,12 @@ func newEdition(l *letter.Edition, line func(string) *datapath.Account) (*editio
 	return e, nil
 }
 
-func (e *edition) valid(set int, action uint32) bool {
-	return set == letter.Access && action <= letter.Allow || set == letter.Measurement && int(action) < len(e.names)
+func (e *generation) valid(set int, action uint32) bool {
+	return set == control.Access && action <= control.Allow || set == control.Measurement && int(action) < len(e.names)
 }
 
 // partOf applies the partition rules.
-func (e *edition) partOf(p *wildcard.Point) *part {
+func (e *generation) partOf(p *wildcard.Point) *part {
 	if i, ok := e.locator.Lookup(p); ok {
 		return &e.parts[i]
 	}
@@ -108,7 +108,7 @@ func (p *part) rule(point *wildcard.Point) (r ruling, ok bool) {
 }
 
 // recall applies the cache rules.
-func (e *edition) recall(p *wildcard.Point) (r ruling, ok bool) {
+func (e *generation) recall(p *wildcard.Point) (r ruling, ok bool) {
 	for set, cache := range e.cached {
 		entry := cache.Lookup(p)
 		if entry == nil {
@@ -121,18 +121,18 @@ func (e *edition) recall(p *wildcard.Point) (r ruling, ok bool) {
 
 // rulesMessage carries a safe rule of each set to an ingress, in network byte order.
 type rulesMessage struct {
-	Version uint8
-	Edition uint64
-	Rules   [letter.RuleSets]struct {
+	Version    uint8
+	Generation uint64
+	Rules      [control.RuleSets]struct {
 		Action uint32
-		Lo, Hi [letter.Dimensions]uint32
+		Lo, Hi [control.Dimensions]uint32
 	}
 }
 
 const messageVersion = 1
 
 // offer caches safe rules for a point at the switch that asked about it.
-func (c *Core) offer(e *edition, p *part, point *wildcard.Point, ingress packet.MAC, now time.Duration) {
+func (c *Core) offer(e *generation, p *part, point *wildcard.Point, ingress packet.MAC, now time.Duration) {
 	to := e.clients[ingress]
 	if to == nil {
 		if len(e.clients) == mesh.MaxSwitches {
@@ -145,14 +145,14 @@ func (c *Core) offer(e *edition, p *part, point *wildcard.Point, ingress packet.
 	if now-to.sent < resendAfter && to.last.Holds(point) || !to.budget.Take(now, 1) {
 		return
 	}
-	m := rulesMessage{Version: messageVersion, Edition: e.id}
+	m := rulesMessage{Version: messageVersion, Generation: e.id}
 	to.last, to.sent = p.Box, now
 	for set, table := range p.tables {
 		safe, _ := table.Safe(point) // which has just been looked up
 		to.last.Clip(&safe.Box)
 		r := &m.Rules[set]
 		r.Action = safe.Action
-		for d := range letter.Dimensions {
+		for d := range control.Dimensions {
 			r.Lo[d], r.Hi[d] = uint32(safe.Lo[d]), uint32(safe.Hi[d])
 		}
 	}
@@ -165,14 +165,14 @@ func (c *Core) offer(e *edition, p *part, point *wildcard.Point, ingress packet.
 func (c *Core) takeRules(from packet.MAC, payload []byte) {
 	var m rulesMessage
 	_, err := binary.Decode(payload, binary.BigEndian, &m)
-	e := c.edition(m.Edition)
+	e := c.generation(m.Generation)
 	if err != nil || m.Version != messageVersion || e == nil {
 		c.counts.RulesRefused++
 		return
 	}
 	for set, r := range m.Rules {
 		var box wildcard.Box
-		for d := range letter.Dimensions {
+		for d := range control.Dimensions {
 			box.Lo[d], box.Hi[d] = uint64(r.Lo[d]), uint64(r.Hi[d])
 		}
 		if p := e.partOf(&box.Lo); p == nil || box.Empty() || !p.Covers(&box) || !slices.Contains(p.authorities, from) || !e.valid(set, r.Action) {

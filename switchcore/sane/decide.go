@@ -6,8 +6,8 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
 	"github.com/weirswitch/weir/switchcore/internal/edge"
@@ -49,7 +49,7 @@ func (c *Core) fromHost(q *datapath.Query) {
 	if i < 0 {
 		return
 	}
-	if g := c.grants[letter.Entrance{Port: q.Key.In(), Flow: edge.ReadTuple(q)}]; g != nil {
+	if g := c.grants[control.Entrance{Port: q.Key.In(), Flow: edge.ReadTuple(q)}]; g != nil {
 		q.Actions = q.Actions[:i]
 		c.enter(q, g)
 	} else {
@@ -73,7 +73,7 @@ func (c *Core) enter(q *datapath.Query, g *grant) {
 // attach puts a capability on a frame, which this switch then treats as any other would.
 type attach struct {
 	transit
-	route *letter.Route
+	route *control.Route
 }
 
 func (a attach) Run(p *datapath.Packet) flow.Drop {
@@ -110,6 +110,6 @@ func (t transit) pass(p *datapath.Packet, fromSwitch bool) flow.Drop {
 		}
 		return flow.DropRevoked
 	}
-	p.Out, p.Queue = step.Out, uint8(step.Flags>>letter.QueueShift)%datapath.Queues
+	p.Out, p.Queue = step.Out, uint8(step.Flags>>control.QueueShift)%datapath.Queues
 	return flow.NoDrop
 }

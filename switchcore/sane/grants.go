@@ -8,8 +8,8 @@ import (
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -17,17 +17,17 @@ import (
 const (
 	maxGrants    = 1 << 18
 	maxRoutes    = 2    // in a grant
-	maxRefreshes = 1024 // in a letter
+	maxRefreshes = 1024 // in a message
 )
 
 // grant is the capabilities of one entrance. Its routes do not change, since workers read them.
 type grant struct {
-	routes  []letter.Route
+	routes  []control.Route
 	account datapath.Account
 }
 
 // Obey carries out a controller's order.
-func (c *Core) Obey(from letter.Replica, o *letter.CapabilityOrder) error {
+func (c *Core) Obey(from control.Replica, o *control.CapabilityUpdate) error {
 	for _, r := range o.Revocations {
 		c.Revoke(r)
 	}
@@ -35,7 +35,7 @@ func (c *Core) Obey(from letter.Replica, o *letter.CapabilityOrder) error {
 		c.avoid(from, o.Cut)
 	}
 	if g := o.Grant; g != nil {
-		if len(g.Routes) > maxRoutes || slices.ContainsFunc(g.Routes, func(r letter.Route) bool {
+		if len(g.Routes) > maxRoutes || slices.ContainsFunc(g.Routes, func(r control.Route) bool {
 			return !r.Capability.Valid() || r.Capability.ID().Replica() != int(from)
 		}) {
 			return errors.New("a grant holds too many capabilities, or a malformed one")
@@ -61,7 +61,7 @@ func (c *Core) Obey(from letter.Replica, o *letter.CapabilityOrder) error {
 	return nil
 }
 
-func (c *Core) forget(at letter.Entrance) {
+func (c *Core) forget(at control.Entrance) {
 	if g := c.grants[at]; g != nil {
 		c.cache.Revoke(&g.account)
 		delete(c.grants, at)
@@ -69,10 +69,10 @@ func (c *Core) forget(at letter.Entrance) {
 }
 
 // avoid prefers the second route of each grant whose first crosses a link.
-func (c *Core) avoid(from letter.Replica, link uint64) {
+func (c *Core) avoid(from control.Replica, link uint64) {
 	for _, g := range c.grants {
 		if first := g.routes[0]; len(g.routes) > 1 && first.Capability.ID().Replica() == int(from) && slices.Contains(first.Links, link) {
-			g.routes = []letter.Route{g.routes[1], first}
+			g.routes = []control.Route{g.routes[1], first}
 			c.cache.Revoke(&g.account)
 		}
 	}
@@ -80,7 +80,7 @@ func (c *Core) avoid(from letter.Replica, link uint64) {
 
 // sweepGrants drops what has expired, and asks again for what is past half its life.
 func (c *Core) sweepGrants(now time.Duration) {
-	var due [capability.Replicas][]letter.Entrance
+	var due [capability.Replicas][]control.Entrance
 	v := c.view.Load()
 	for at, g := range c.grants {
 		held := g.routes[0].Capability
@@ -95,7 +95,7 @@ func (c *Core) sweepGrants(now time.Duration) {
 	}
 	for replica, list := range due {
 		for some := range slices.Chunk(list, maxRefreshes) {
-			c.issuers[replica].channel.Send(letter.CapabilityRefreshes.Of(some))
+			c.issuers[replica].channel.Send(control.CapabilityRefreshes.Of(some))
 		}
 	}
 }

@@ -18,8 +18,8 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/throttle"
 )
 
@@ -32,15 +32,15 @@ const (
 
 // Controller is the secure channel to one replica. Neither function may block.
 type Controller struct {
-	Replica letter.Replica
+	Replica control.Replica
 	Key     func(epoch uint32) (*capability.Key, error)
-	Send    func(letter.Letter)
+	Send    func(control.Message)
 }
 
 // issuer is what the switch knows of a replica. It outlasts the channel.
 type issuer struct {
 	channel *Controller
-	terms   letter.Terms
+	terms   control.Terms
 	epoch   uint32
 	keyedAt time.Duration
 }
@@ -72,7 +72,7 @@ type Core struct {
 	issuers [capability.Replicas]issuer
 	facing  map[flow.Port]bool
 	sides   datapath.Account // every answer rests on which ports face switches
-	grants  map[letter.Entrance]*grant
+	grants  map[control.Entrance]*grant
 	swept   time.Duration
 	counts  Counts
 }
@@ -99,7 +99,7 @@ func (c *Core) Reset() {
 	for at := range c.grants {
 		c.forget(at)
 	}
-	c.issuers, c.grants = [capability.Replicas]issuer{}, map[letter.Entrance]*grant{}
+	c.issuers, c.grants = [capability.Replicas]issuer{}, map[control.Entrance]*grant{}
 	c.view.Store(&view{ring: new(capability.Ring)})
 }
 
@@ -121,7 +121,7 @@ func (c *Core) Face(n flow.Port, facing bool) {
 }
 
 // Agree takes a replica's terms. The first on a channel brings a new key.
-func (c *Core) Agree(from *Controller, t letter.Terms) error {
+func (c *Core) Agree(from *Controller, t control.Terms) error {
 	if from.Replica >= capability.Replicas || t.Lifetime < time.Second || t.Rekey < t.Lifetime {
 		return errors.New("the terms for capabilities make no sense")
 	}
@@ -155,7 +155,7 @@ func (c *Core) rekey(i *issuer) error {
 }
 
 func (c *Core) announce(i *issuer) {
-	i.channel.Send(letter.CapabilityKeys.Of(letter.Keying{Epoch: i.epoch, Voids: c.counts.Voids}))
+	i.channel.Send(control.CapabilityKeys.Of(control.Keying{Epoch: i.epoch, Voids: c.counts.Voids}))
 }
 
 // Revoke takes a revocation, from a controller or a neighbor.

@@ -9,8 +9,8 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/packet/packettest"
 )
@@ -44,7 +44,7 @@ type row struct {
 	nodes  [3]*node
 	issuer *capability.Issuer
 	frame  []byte
-	at     letter.Entrance
+	at     control.Entrance
 }
 
 func must(t *testing.T, err error) {
@@ -57,7 +57,7 @@ func must(t *testing.T, err error) {
 func newRow(t *testing.T) *row {
 	r := &row{t: t, issuer: capability.NewIssuer(0), frame: packettest.UDP(1, 2, 7000)}
 	key := flow.KeyOf(r.frame, 1)
-	r.at = letter.Entrance{Port: 1, Flow: key.Tuple()}
+	r.at = control.Entrance{Port: 1, Flow: key.Tuple()}
 	for i := range r.nodes {
 		sim, err := datapath.NewSimulator(64)
 		must(t, err)
@@ -78,28 +78,28 @@ func newRow(t *testing.T) *row {
 				n.key, err = capability.NewKey(0, uint8(epoch), capability.NewSecret())
 				return n.key, err
 			},
-			Send: func(l letter.Letter) {
-				box := letter.Box[int]{}
-				letter.Handle(box, letter.CapabilityRefreshes, func(_ int, due []letter.Entrance) error { n.refreshes += len(due); return nil })
+			Send: func(l control.Message) {
+				box := control.Mux[int]{}
+				control.Handle(box, control.CapabilityRefreshes, func(_ int, due []control.Entrance) error { n.refreshes += len(due); return nil })
 				must(t, box.Deliver(0, l))
 			},
 		}
-		must(t, n.core.Agree(n.channel, letter.Terms{
+		must(t, n.core.Agree(n.channel, control.Terms{
 			Now: time.Duration(start) * time.Second, Lifetime: lifetime, Rekey: 2 * lifetime, Signer: signer.Public().(ed25519.PublicKey),
 		}))
 	}
 	return r
 }
 
-func (r *row) issue(out flow.Port, life time.Duration) letter.Route {
+func (r *row) issue(out flow.Port, life time.Duration) control.Route {
 	hops := []capability.Hop{{Key: r.nodes[0].key, In: 1, Out: out}, {Key: r.nodes[1].key, In: 1, Out: 2}, {Key: r.nodes[2].key, In: 1, Out: 2}}
 	c, err := r.issuer.Issue(hops, &r.at.Flow, start+capability.Time(life/time.Second))
 	must(r.t, err)
-	return letter.Route{Capability: c, Out: out, Links: []uint64{uint64(out)}}
+	return control.Route{Capability: c, Out: out, Links: []uint64{uint64(out)}}
 }
 
-func (r *row) grant(routes ...letter.Route) {
-	must(r.t, r.nodes[0].core.Obey(0, &letter.CapabilityOrder{Grant: &letter.Grant{Entrance: r.at, Routes: routes}}))
+func (r *row) grant(routes ...control.Route) {
+	must(r.t, r.nodes[0].core.Obey(0, &control.CapabilityUpdate{Grant: &control.Grant{Entrance: r.at, Routes: routes}}))
 }
 
 // carry passes a frame through some of the switches. It returns nil if one drops it.
@@ -249,7 +249,7 @@ func TestEdgeTakesItsSecondRoute(t *testing.T) {
 	leavesBy(3)
 	must(t, n.SetPort(2, true))
 	leavesBy(2)
-	must(t, n.core.Obey(0, &letter.CapabilityOrder{Cut: 2}))
+	must(t, n.core.Obey(0, &control.CapabilityUpdate{Cut: 2}))
 	leavesBy(3)
 }
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/manager/ports"
@@ -69,8 +69,8 @@ func newTransit(cache *datapath.Cache) (datapath.Core, error) {
 	core.Face(2, true)
 	header, err := capability.NewIssuer(0).Issue(slices.Repeat([]capability.Hop{{Key: key, In: 1, Out: 2}}, 3), new(first.Tuple()), math.MaxUint32)
 	return &transit{core, header}, errors.Join(err, core.Agree(
-		&sane.Controller{Key: func(uint32) (*capability.Key, error) { return key, nil }, Send: func(letter.Letter) {}},
-		letter.Terms{Lifetime: time.Hour, Rekey: time.Hour}))
+		&sane.Controller{Key: func(uint32) (*capability.Key, error) { return key, nil }, Send: func(control.Message) {}},
+		control.Terms{Lifetime: time.Hour, Rekey: time.Hour}))
 }
 
 // inProcess runs a core on AF_XDP ports, with the kernel path off. Workers are

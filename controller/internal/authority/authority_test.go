@@ -13,8 +13,8 @@ import (
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/packet/packettest"
 	core "github.com/weirswitch/weir/switchcore/authority"
@@ -27,15 +27,15 @@ const switches, hosts = 5, 7
 
 type rig struct {
 	testing.TB
-	registry *registry.Registry
-	policy   *policy.Policy
-	sims     [switches]*datapath.Simulator
-	cores    [switches]*core.Core
-	meshes   [switches]*mesh.Mesh
-	gossip   []func()
-	edition  *edition
-	now      time.Duration
-	handedUp int
+	registry   *registry.Registry
+	policy     *policy.Policy
+	sims       [switches]*datapath.Simulator
+	cores      [switches]*core.Core
+	meshes     [switches]*mesh.Mesh
+	gossip     []func()
+	generation *generation
+	now        time.Duration
+	handedUp   int
 }
 
 func switchID(n int) packet.MAC { return packet.MAC{2, 1, 0, 0, 0, byte(n + 1)} }
@@ -114,9 +114,9 @@ func (r *rig) enforce(text string, fine bool, first int) {
 	var err error
 	r.registry, r.policy, err = load(text, "")
 	must(r, err)
-	e := &edition{id: rand.Uint64() | 1}
-	if r.edition != nil {
-		e.id = r.edition.id + 1
+	e := &generation{id: rand.Uint64() | 1}
+	if r.generation != nil {
+		e.id = r.generation.id + 1
 	}
 	e.ruleBook, err = compile(r.registry, r.policy, nil)
 	must(r, err)
@@ -131,11 +131,11 @@ func (r *rig) enforce(text string, fine bool, first int) {
 			e.parts[i].Authorities = append(e.parts[i].Authorities, switchID(first+1))
 		}
 	}
-	o := letter.AuthorityOrder{Edge: letter.Edge{Whole: true, Inside: r.registry.InsidePrefixes()}, Use: e.id, Retire: true}
+	o := control.AuthorityConfig{Edge: control.Edge{Whole: true, Inside: r.registry.InsidePrefixes()}, Use: e.id, Retire: true}
 	for n := 1; n <= hosts; n++ {
 		m, _ := e.member(presence(n))
 		o.Members = append(o.Members, m)
-		o.Edge.Hosts = append(o.Edge.Hosts, letter.Host{
+		o.Edge.Hosts = append(o.Edge.Hosts, control.Host{
 			MAC: m.MAC, Switch: switchID(n % switches), Port: flow.Port(10 + n), IPs: []netip.Addr{packettest.IP(n), packettest.IP6(n)}, Gateway: n == hosts,
 		})
 	}
@@ -143,7 +143,7 @@ func (r *rig) enforce(text string, fine bool, first int) {
 		o.Prepare = e.seenBy(switchID(i))
 		must(r, c.Obey(&o))
 	}
-	r.edition = e
+	r.generation = e
 }
 
 // send lets a host send a frame, and lists the hosts that get something.
@@ -206,18 +206,18 @@ func TestSwitchesAgreeWithThePolicy(t *testing.T) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		text := randomPolicy(random)
 		r.enforce(text, true, int(seed%4))
-		mostParts = max(mostParts, len(r.edition.parts))
+		mostParts = max(mostParts, len(r.generation.parts))
 		for range 40 {
 			from, to := 1+random.IntN(hosts), 1+random.IntN(hosts)
 			if port++; from == to {
 				continue
 			}
 			s := packettest.Spec(from, to, pick(random, packet.ProtoTCP, packet.ProtoUDP), port, pick[uint16](random, 53, 69, 70, 80, 90, 91))
-			f := policy.Flow{Src: r.policy.Party(presence(from).Identity), Dst: r.policy.Party(presence(to).Identity), Type: packet.TypeIPv4, Proto: s.Proto, SrcPort: port, DstPort: s.DstPort}
+			f := policy.Flow{Src: r.policy.Class(presence(from).Identity), Dst: r.policy.Class(presence(to).Identity), Type: packet.TypeIPv4, Proto: s.Proto, SrcPort: port, DstPort: s.DstPort}
 			if random.IntN(3) == 0 {
 				s.Src, s.Dst, f.Type = packettest.IP6(from), packettest.IP6(to), packet.TypeIPv6
 			} else if to == hosts {
-				s.Dst, f.Dst = netip.MustParseAddr("192.0.2.1"), r.policy.Party(presence(to).Outside())
+				s.Dst, f.Dst = netip.MustParseAddr("192.0.2.1"), r.policy.Class(presence(to).Outside())
 			}
 			back := policy.Flow{Src: f.Dst, Dst: f.Src, Type: f.Type, Proto: f.Proto, SrcPort: f.DstPort, DstPort: f.SrcPort}
 			allowed, backAllowed := r.policy.Decide(f).Action == policy.Allow, r.policy.Decide(back).Action == policy.Allow
@@ -328,10 +328,10 @@ func TestTheEdge(t *testing.T) {
 		t.Errorf("%d frames went up, want 6", r.handedUp)
 	}
 
-	m, _ := r.edition.member(presence(2))
-	moved := letter.Host{MAC: m.MAC, Switch: switchID(4), Port: 19, IPs: []netip.Addr{packettest.IP(2)}}
+	m, _ := r.generation.member(presence(2))
+	moved := control.Host{MAC: m.MAC, Switch: switchID(4), Port: 19, IPs: []netip.Addr{packettest.IP(2)}}
 	for _, c := range r.cores {
-		must(t, c.Obey(&letter.AuthorityOrder{Edge: letter.Edge{Hosts: []letter.Host{moved}}, Members: []letter.Member{m}}))
+		must(t, c.Obey(&control.AuthorityConfig{Edge: control.Edge{Hosts: []control.Host{moved}}, Members: []control.Member{m}}))
 	}
 	r.want("a frame for a host that has moved", 1, plain, 9)
 }

@@ -1,8 +1,8 @@
 // Package authority is the controller's part in DIFANE: it compiles the policy
 // into wildcard rules, partitions and places them, and hands them to the switches.
 //
-// The rules speak of parties rather than addresses. Hosts that no line tells
-// apart are one party, so a host that comes, goes or moves changes no rule.
+// The rules speak of classes rather than addresses. Hosts that no line tells
+// apart are one class, so a host that comes, goes or moves changes no rule.
 package authority
 
 import (
@@ -15,13 +15,13 @@ import (
 
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/wildcard"
 )
 
 // Limits on compiling, all chosen.
 const (
-	maxCells = 1 << 24 // pairs of parties, times regions of traffic
+	maxCells = 1 << 24 // pairs of classes, times regions of traffic
 	maxBoxes = 1 << 19 // before neighbors are merged
 )
 
@@ -31,10 +31,10 @@ const noLine = "no rule"
 // While rules are partitioned, an action holds a line above a verdict.
 const verdictBits = 2
 
-// ruleBook is a policy, compiled for some parties.
+// ruleBook is a policy, compiled for some classes.
 type ruleBook struct {
 	policy  *policy.Policy
-	numbers map[*policy.Party]uint16
+	numbers map[*policy.Class]uint16
 	lines   []string
 	rules   []wildcard.Rule // apart, but for the last, which denies the rest
 }
@@ -48,12 +48,12 @@ func likely(r *registry.Registry) (ids []policy.Identity) {
 }
 
 func compile(r *registry.Registry, p *policy.Policy, present []policy.Identity) (*ruleBook, error) {
-	b := &ruleBook{policy: p, numbers: map[*policy.Party]uint16{}, lines: []string{noLine}}
-	var parties []*policy.Party
+	b := &ruleBook{policy: p, numbers: map[*policy.Class]uint16{}, lines: []string{noLine}}
+	var classes []*policy.Class
 	for _, id := range append(likely(r), present...) {
-		if party := p.Party(id); b.numbers[party] == 0 {
-			parties = append(parties, party)
-			b.numbers[party] = uint16(min(len(parties), math.MaxUint16))
+		if class := p.Class(id); b.numbers[class] == 0 {
+			classes = append(classes, class)
+			b.numbers[class] = uint16(min(len(classes), math.MaxUint16))
 		}
 	}
 	lines := map[*policy.Rule]uint32{}
@@ -64,48 +64,48 @@ func compile(r *registry.Registry, p *policy.Policy, present []policy.Identity) 
 	cells := 0
 	for region := range p.Regions() {
 		var rules []wildcard.Rule
-		if cells += len(parties) * len(parties); cells <= maxCells {
-			rules = decideRegion(p, region, parties, lines)
+		if cells += len(classes) * len(classes); cells <= maxCells {
+			rules = decideRegion(p, region, classes, lines)
 		}
 		if cells > maxCells || len(b.rules)+len(rules) > maxBoxes {
 			return nil, r.At.Errorf("the policy tells %d kinds of host apart, and with its services that is more than %d cases or %d rules; name groups rather than hosts, or use enforcement: flows",
-				len(parties), maxCells, maxBoxes)
+				len(classes), maxCells, maxBoxes)
 		}
 		b.rules = append(b.rules, merge(rules)...)
 	}
-	b.rules = append(merge(b.rules), wildcard.Rule{Box: letter.FlowSpace()})
+	b.rules = append(merge(b.rules), wildcard.Rule{Box: control.FlowSpace()})
 	return b, nil
 }
 
 // decideRegion gives a rule for each run of destinations with one verdict. It
 // stops once there are too many.
-func decideRegion(p *policy.Policy, r policy.Region, parties []*policy.Party, lines map[*policy.Rule]uint32) (rules []wildcard.Rule) {
+func decideRegion(p *policy.Policy, r policy.Region, classes []*policy.Class, lines map[*policy.Rule]uint32) (rules []wildcard.Rule) {
 	var box wildcard.Box
 	for i, end := range []*wildcard.Point{&box.Lo, &box.Hi} {
-		end[letter.Traffic], end[letter.SrcPort], end[letter.DstPort] = uint64(r.Types[i]), uint64(r.SrcPorts[i]), uint64(r.DstPorts[i])
+		end[control.Traffic], end[control.SrcPort], end[control.DstPort] = uint64(r.Types[i]), uint64(r.SrcPorts[i]), uint64(r.DstPorts[i])
 		if r.IP {
-			end[letter.Traffic] = letter.TrafficOf(r.Types[i], r.Protos[i])
+			end[control.Traffic] = control.TrafficOf(r.Types[i], r.Protos[i])
 		}
 	}
 	f := policy.Flow{Type: r.Types[0], Proto: r.Protos[0], SrcPort: r.SrcPorts[0], DstPort: r.DstPorts[0]}
 	if !r.IP && f.Type.IsIP() {
 		f.Type++ // the region is of the EtherTypes that follow
 	}
-	for i, from := range parties {
+	for i, from := range classes {
 		if len(rules) > maxBoxes {
 			break
 		}
 		last := uint32(0)
-		for j, to := range parties {
+		for j, to := range classes {
 			f.Src, f.Dst = from, to
 			v := p.Decide(f)
 			action := lines[v.Rule]<<verdictBits | verdictOf(&v)
 			if action != 0 && action != last {
-				box.Lo[letter.SrcParty], box.Hi[letter.SrcParty], box.Lo[letter.DstParty] = uint64(i+1), uint64(i+1), uint64(j+1)
+				box.Lo[control.SrcClass], box.Hi[control.SrcClass], box.Lo[control.DstClass] = uint64(i+1), uint64(i+1), uint64(j+1)
 				rules = append(rules, wildcard.Rule{Box: box, Action: action})
 			}
 			if last = action; action != 0 {
-				rules[len(rules)-1].Hi[letter.DstParty] = uint64(j + 1)
+				rules[len(rules)-1].Hi[control.DstClass] = uint64(j + 1)
 			}
 		}
 	}
@@ -115,18 +115,18 @@ func decideRegion(p *policy.Policy, r policy.Region, parties []*policy.Party, li
 func verdictOf(v *policy.Verdict) uint32 {
 	switch {
 	case v.Action == policy.Redirect:
-		return letter.Redirect
+		return control.Redirect
 	case v.Action != policy.Allow:
-		return letter.Deny
+		return control.Deny
 	case v.OneWay:
-		return letter.OneWay
+		return control.OneWay
 	}
-	return letter.Allow
+	return control.Allow
 }
 
 // merge joins rules that touch and have one action. The rules must not overlap.
 func merge(rules []wildcard.Rule) []wildcard.Rule {
-	for d := letter.Dimensions - 1; d >= 0; d-- {
+	for d := control.Dimensions - 1; d >= 0; d-- {
 		slices.SortStableFunc(rules, func(a, b wildcard.Rule) int { return cmp.Compare(a.Lo[d], b.Lo[d]) })
 		open, kept := map[wildcard.Rule]int{}, rules[:0]
 		for _, r := range rules {
@@ -144,19 +144,19 @@ func merge(rules []wildcard.Rule) []wildcard.Rule {
 }
 
 // split divides the rules among at most so many switches.
-func (b *ruleBook) split(r *registry.Registry, switches int) ([]letter.Part, error) {
-	pieces, err := wildcard.Split(letter.FlowSpace(), b.rules, r.Authority.Capacity/letter.RuleSets, switches)
+func (b *ruleBook) split(r *registry.Registry, switches int) ([]control.Part, error) {
+	pieces, err := wildcard.Split(control.FlowSpace(), b.rules, r.Authority.Capacity/control.RuleSets, switches)
 	if err != nil {
 		return nil, cmp.Or(r.Authority.At, r.At).Errorf("the policy's rules do not fit on %d authority switches with a capacity of %d; raise capacity, or add switches",
 			switches, r.Authority.Capacity)
 	}
-	parts := make([]letter.Part, len(pieces))
+	parts := make([]control.Part, len(pieces))
 	for i, piece := range pieces {
 		parts[i].Box = piece.Box
-		for set := range letter.RuleSets {
+		for set := range control.RuleSets {
 			var rules []wildcard.Rule
 			for _, rule := range piece.Rules {
-				if rule.Action = [...]uint32{letter.Access: rule.Action % (1 << verdictBits), letter.Measurement: rule.Action >> verdictBits}[set]; rule.Action != 0 {
+				if rule.Action = [...]uint32{control.Access: rule.Action % (1 << verdictBits), control.Measurement: rule.Action >> verdictBits}[set]; rule.Action != 0 {
 					rules = append(rules, rule)
 				}
 			}

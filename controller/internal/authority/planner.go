@@ -12,10 +12,10 @@ import (
 
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/engine"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/controller/internal/session"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -27,53 +27,53 @@ const (
 	// After a start the switches keep their old rules until all have joined, or for
 	// this long after the first.
 	startTicks = 150
-	// A stage goes on without a switch that takes longer. Its letters stay in order.
+	// A stage goes on without a switch that takes longer. Its messages stay in order.
 	stageTicks = 50
-	// An old edition stays this long for the frames that are on their way.
+	// An old generation stays this long for the frames that are on their way.
 	lingerTicks = 100
 )
 
-// Planner keeps the switches' rules up to date. It belongs under the fleet's lock.
+// Planner keeps the switches' rules up to date. It belongs under the sessions' lock.
 //
-// A new edition goes out in the stages of the paper's section 4.1: every switch
+// A new generation goes out in the stages of the paper's section 4.1: every switch
 // prepares it, then every switch uses it, then the old one is retired.
 type Planner struct {
 	// Acts, if set, says whether this controller is the one that gives orders. When
 	// it becomes so, it starts the switches afresh.
 	Acts func() bool
 
-	fleet    *fleet.Fleet
+	sessions *session.Set
 	log      *zap.Logger
 	registry *registry.Registry
 	policy   *policy.Policy
 	hosts    map[packet.MAC]engine.Presence
 	changed  map[packet.MAC]bool // hosts that the switches have yet to hear of
-	counts   map[*fleet.Switch][]letter.LineCount
+	counts   map[*session.Switch][]control.LineCount
 
 	ticks, lastID     uint64
 	acting            bool
-	old, active, next *edition
+	old, active, next *generation
 	stage             func() // what comes next in an update, at the latest in tick due
-	due               uint64 // without a stage, when to retire the old editions
+	due               uint64 // without a stage, when to retire the old generations
 	// What is out of date: who and what is inside, the rules, and their places.
 	whole, recompile, replace bool
 	problem                   error
 }
 
 // New makes a planner and has it follow the fleet.
-func New(f *fleet.Fleet, r *registry.Registry, p *policy.Policy, log *zap.Logger) *Planner {
+func New(f *session.Set, r *registry.Registry, p *policy.Policy, log *zap.Logger) *Planner {
 	pl := &Planner{
-		fleet: f, log: log, hosts: map[packet.MAC]engine.Presence{}, changed: map[packet.MAC]bool{},
-		counts: map[*fleet.Switch][]letter.LineCount{}, lastID: uint64(rand.Uint32()) << 16,
+		sessions: f, log: log, hosts: map[packet.MAC]engine.Presence{}, changed: map[packet.MAC]bool{},
+		counts: map[*session.Switch][]control.LineCount{}, lastID: uint64(rand.Uint32()) << 16,
 	}
-	pl.lastID += uint64(rand.N(1 << 16)) // so that frames tell its editions from an earlier controller's
+	pl.lastID += uint64(rand.N(1 << 16)) // so that frames tell its generations from an earlier controller's
 	pl.Apply(r, p)
-	f.Observe(fleet.Observer{
+	f.Observe(session.Observer{
 		Joined: pl.joined,
-		Left:   func(s *fleet.Switch) { pl.replace = true; delete(pl.counts, s) },
-		Link:   func(fleet.Link, bool) { pl.replace = true },
+		Left:   func(s *session.Switch) { pl.replace = true; delete(pl.counts, s) },
+		Link:   func(session.Link, bool) { pl.replace = true },
 	})
-	letter.Handle(f.Letters, letter.AuthorityCounts, func(s *fleet.Switch, counts []letter.LineCount) error {
+	control.Handle(f.Messages, control.AuthorityCounts, func(s *session.Switch, counts []control.LineCount) error {
 		pl.counts[s] = counts
 		return nil
 	})
@@ -123,37 +123,37 @@ func (pl *Planner) identities() (ids []policy.Identity) {
 	return ids
 }
 
-func (pl *Planner) editions() []*edition {
-	return slices.DeleteFunc([]*edition{pl.old, pl.active, pl.next}, func(e *edition) bool { return e == nil })
+func (pl *Planner) generations() []*generation {
+	return slices.DeleteFunc([]*generation{pl.old, pl.active, pl.next}, func(e *generation) bool { return e == nil })
 }
 
-// describe words some hosts as an order, and notes a party that has no rules yet.
-func (pl *Planner) describe(macs []packet.MAC) (o letter.AuthorityOrder) {
-	editions := pl.editions()
+// describe words some hosts as an order, and notes a class that has no rules yet.
+func (pl *Planner) describe(macs []packet.MAC) (o control.AuthorityConfig) {
+	generations := pl.generations()
 	for _, mac := range macs {
 		h, present := pl.hosts[mac]
 		h.MAC = mac
 		if o.Edge.Hosts = append(o.Edge.Hosts, h.Binding()); !present {
 			continue
 		}
-		for i, e := range editions {
+		for i, e := range generations {
 			m, known := e.member(&h)
 			o.Members = append(o.Members, m)
-			pl.recompile = pl.recompile || !known && i == len(editions)-1
+			pl.recompile = pl.recompile || !known && i == len(generations)-1
 		}
 	}
 	return o
 }
 
-func (pl *Planner) everything() letter.AuthorityOrder {
+func (pl *Planner) everything() control.AuthorityConfig {
 	o := pl.describe(pl.sorted())
 	o.Edge.Whole, o.Edge.Inside = true, pl.registry.InsidePrefixes()
 	return o
 }
 
-func (pl *Planner) tell(o letter.AuthorityOrder) {
-	l := letter.AuthorityOrders.Of(o)
-	for s := range pl.fleet.Connected() {
+func (pl *Planner) tell(o control.AuthorityConfig) {
+	l := control.AuthorityConfigs.Of(o)
+	for s := range pl.sessions.Connected() {
 		s.Send(l)
 	}
 }
@@ -168,18 +168,18 @@ func (pl *Planner) flush() {
 	clear(pl.changed)
 }
 
-func (pl *Planner) joined(s *fleet.Switch) {
+func (pl *Planner) joined(s *session.Switch) {
 	if pl.replace = true; !pl.acting {
 		return
 	}
-	for _, e := range pl.editions() {
-		s.Send(letter.AuthorityOrders.Of(letter.AuthorityOrder{Prepare: e.seenBy(s.Peer.ID)}))
+	for _, e := range pl.generations() {
+		s.Send(control.AuthorityConfigs.Of(control.AuthorityConfig{Prepare: e.seenBy(s.Peer.ID)}))
 	}
 	o := pl.everything()
 	if pl.active != nil {
 		o.Use = pl.active.id
 	}
-	s.Send(letter.AuthorityOrders.Of(o))
+	s.Send(control.AuthorityConfigs.Of(o))
 	for mac, h := range pl.hosts {
 		if h.At.Switch == s { // whose id may be new
 			pl.changed[mac] = true
@@ -189,10 +189,10 @@ func (pl *Planner) joined(s *fleet.Switch) {
 
 // Tick moves an update on, or starts one.
 func (pl *Planner) Tick() {
-	if pl.ticks > 0 || len(slices.Collect(pl.fleet.Connected())) > 0 {
+	if pl.ticks > 0 || len(slices.Collect(pl.sessions.Connected())) > 0 {
 		pl.ticks++
 	}
-	absent := func(name string) bool { return !pl.fleet.Switch(name).Connected() }
+	absent := func(name string) bool { return !pl.sessions.Switch(name).Connected() }
 	switch {
 	case !pl.acts():
 		pl.acting, pl.old, pl.active, pl.next, pl.stage, pl.whole, pl.recompile = false, nil, nil, nil, nil, true, true
@@ -210,7 +210,7 @@ func (pl *Planner) Tick() {
 	}
 	if pl.stage == nil && pl.due != 0 && pl.ticks >= pl.due {
 		pl.old, pl.due = nil, 0
-		pl.tell(letter.AuthorityOrder{Retire: true})
+		pl.tell(control.AuthorityConfig{Retire: true})
 	}
 }
 
@@ -224,23 +224,23 @@ func (pl *Planner) advance() {
 func (pl *Planner) confirmed(stage func()) {
 	id, active := pl.lastID, pl.active
 	pl.stage, pl.due = stage, pl.ticks+stageTicks
-	pl.fleet.Barrier(func() {
+	pl.sessions.Barrier(func() {
 		if pl.stage != nil && pl.lastID == id && pl.active == active {
 			pl.advance()
 		}
 	})
 }
 
-// plan works out the edition that the network needs.
-func (pl *Planner) plan() (e *edition, err error) {
-	e = new(edition)
+// plan works out the generation that the network needs.
+func (pl *Planner) plan() (e *generation, err error) {
+	e = new(generation)
 	if pl.active != nil && !pl.recompile && pl.problem == nil {
 		e.ruleBook = pl.active.ruleBook
 	} else if e.ruleBook, err = compile(pl.registry, pl.policy, pl.identities()); err != nil {
 		return nil, err
 	}
-	switches := slices.SortedFunc(pl.fleet.Connected(), func(a, b *fleet.Switch) int { return cmp.Compare(a.Name, b.Name) })
-	eligible := slices.DeleteFunc(slices.Clone(switches), func(s *fleet.Switch) bool { return !pl.registry.MayBeAuthority(s.Name) })
+	switches := slices.SortedFunc(pl.sessions.Connected(), func(a, b *session.Switch) int { return cmp.Compare(a.Name, b.Name) })
+	eligible := slices.DeleteFunc(slices.Clone(switches), func(s *session.Switch) bool { return !pl.registry.MayBeAuthority(s.Name) })
 	if len(eligible) == 0 {
 		return nil, errors.New("no switch that may be an authority is connected")
 	}
@@ -260,37 +260,37 @@ func (pl *Planner) update() {
 	case err != nil && pl.active != nil && (pl.active.policy == pl.policy || pl.active.policy == nil), err == nil && e.same(pl.active):
 		return
 	case err != nil: // an old policy must not outlive its reload
-		e = &edition{ruleBook: new(ruleBook)}
+		e = &generation{ruleBook: new(ruleBook)}
 	}
 	pl.lastID++
 	e.id, pl.next = pl.lastID, e
-	var o letter.AuthorityOrder
+	var o control.AuthorityConfig
 	for _, mac := range pl.sorted() {
 		m, _ := e.member(new(pl.hosts[mac]))
 		o.Members = append(o.Members, m)
 	}
-	for s := range pl.fleet.Connected() {
+	for s := range pl.sessions.Connected() {
 		o.Prepare = e.seenBy(s.Peer.ID)
-		s.Send(letter.AuthorityOrders.Of(o))
+		s.Send(control.AuthorityConfigs.Of(o))
 	}
 	pl.confirmed(pl.use)
 }
 
 func (pl *Planner) use() {
 	pl.old, pl.active, pl.next = pl.active, pl.next, nil
-	pl.tell(letter.AuthorityOrder{Use: pl.active.id})
+	pl.tell(control.AuthorityConfig{Use: pl.active.id})
 	pl.confirmed(func() { pl.due = pl.ticks + lingerTicks })
 }
 
 // Count asks the switches for their counters, and calls done once they have answered.
 func (pl *Planner) Count(done func()) {
-	pl.tell(letter.AuthorityOrder{Count: true})
-	pl.fleet.Barrier(done)
+	pl.tell(control.AuthorityConfig{Count: true})
+	pl.sessions.Barrier(done)
 }
 
-// Status describes the edition in use, with the counters as of the last Count.
+// Status describes the generation in use, with the counters as of the last Count.
 func (pl *Planner) Status() api.Authority {
-	all := api.Authority{Updating: !pl.Settled() || pl.replace, Partitions: []api.Partition{}, Lines: []letter.LineCount{}}
+	all := api.Authority{Updating: !pl.Settled() || pl.replace, Partitions: []api.Partition{}, Lines: []control.LineCount{}}
 	if pl.problem != nil {
 		all.Problem = pl.problem.Error()
 	}
@@ -301,10 +301,10 @@ func (pl *Planner) Status() api.Authority {
 	all.Edition, all.Parties = uint16(e.id), len(e.numbers)
 	names := map[packet.MAC]string{}
 	for _, name := range pl.registry.Switches {
-		names[pl.fleet.Switch(name).Peer.ID] = name
+		names[pl.sessions.Switch(name).Peer.ID] = name
 	}
 	for _, part := range e.parts {
-		row := api.Partition{Rules: len(part.Rules[letter.Access]) + len(part.Rules[letter.Measurement])}
+		row := api.Partition{Rules: len(part.Rules[control.Access]) + len(part.Rules[control.Measurement])}
 		for _, id := range part.Authorities {
 			row.Authorities = append(row.Authorities, cmp.Or(names[id], id.String()))
 		}
@@ -312,7 +312,7 @@ func (pl *Planner) Status() api.Authority {
 	}
 	rows := map[string]int{}
 	for i, line := range e.lines {
-		rows[line], all.Lines = i, append(all.Lines, letter.LineCount{Line: line})
+		rows[line], all.Lines = i, append(all.Lines, control.LineCount{Line: line})
 	}
 	for _, counts := range pl.counts {
 		for _, n := range counts {

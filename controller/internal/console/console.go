@@ -31,7 +31,7 @@ const (
 	maxQuery       = 64 << 10 // bytes in a reader's request
 	maxEdit        = 40 << 20 // in an admin's: the largest policy, escaped
 	maxHeader      = 16 << 10
-	patience       = time.Minute // for a request, and for its answer
+	timeout        = time.Minute // for a request, and for its answer
 )
 
 const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; font-src 'self'; connect-src 'self'; " +
@@ -63,7 +63,7 @@ func (c *Console) Serve(listener net.Listener, certificate *tls.Certificate) io.
 	}
 	server := &http.Server{
 		Handler: c, MaxHeaderBytes: maxHeader, ErrorLog: slog.NewLogLogger(slog.DiscardHandler, slog.LevelError), // strangers must not fill the log
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: patience, WriteTimeout: patience, IdleTimeout: patience / 2,
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: timeout, WriteTimeout: timeout, IdleTimeout: timeout / 2,
 	}
 	go func() { _ = server.Serve(listener) }() // ends with Close
 	return server
@@ -151,7 +151,7 @@ func (c *Console) forward(w http.ResponseWriter, r *http.Request, to route) (sta
 	select {
 	case c.calls <- struct{}{}:
 		defer func() { <-c.calls }()
-	case <-time.After(patience / 2):
+	case <-time.After(timeout / 2):
 		reply(w, http.StatusServiceUnavailable, failure{"the controller is busy; try again"})
 		return http.StatusServiceUnavailable
 	}

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	maxErrands = 8192 // changes that wait for the store
-	maxBatch   = 16   // in one transaction, each of several records
+	maxInjected = 8192 // changes that wait for the store
+	maxBatch    = 16   // in one transaction, each of several records
 )
 
 // The clerk writes bindings to the store, outside the lock and in batches. The
@@ -36,7 +36,7 @@ type errand struct {
 var errBusy = errors.New("the controller is too busy to store this now")
 
 func (c *clerk) start(e *Engine) {
-	c.errands, c.stop = make(chan errand, maxErrands), make(chan struct{})
+	c.errands, c.stop = make(chan errand, maxInjected), make(chan struct{})
 	c.done.Go(func() {
 		for {
 			select {
@@ -60,7 +60,7 @@ func (c *clerk) close() {
 
 func (e *Engine) commit(batch []errand) {
 	var r *registry.Registry
-	e.Fleet.Do(func() { r = e.registry })
+	e.Sessions.Do(func() { r = e.registry })
 	err := e.Store.Update(func(tx *store.Tx) error {
 		for _, each := range batch {
 			each.change(binding.Book{Tx: tx, Registry: r, Now: time.Now(), Log: journal.Bind})
@@ -70,7 +70,7 @@ func (e *Engine) commit(batch []errand) {
 	if err != nil {
 		e.Log.Error("cannot store bindings", zap.Error(err))
 	}
-	e.Fleet.Do(func() {
+	e.Sessions.Do(func() {
 		for _, each := range batch {
 			each.then(err)
 		}
@@ -91,7 +91,7 @@ func (e *Engine) propose(change func(binding.Book), then func(error)) {
 // await is propose for callers without the lock.
 func (e *Engine) await(change func(binding.Book)) error {
 	result := make(chan error, 1)
-	e.Fleet.Do(func() { e.propose(change, func(err error) { result <- err }) })
+	e.Sessions.Do(func() { e.propose(change, func(err error) { result <- err }) })
 	select {
 	case err := <-result:
 		return err

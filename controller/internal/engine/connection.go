@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
@@ -34,8 +34,8 @@ const (
 // connection is an allowed flow with its replies.
 type connection struct {
 	tuple
-	ends    [2]*host     // the sender of each direction
-	at      [2]fleet.End // where they were when it was allowed
+	ends    [2]*host       // the sender of each direction
+	at      [2]session.End // where they were when it was allowed
 	verdict policy.Verdict
 	ways    [2]way
 	changed time.Duration
@@ -98,7 +98,7 @@ func (e *Engine) resume(c *connection, way int, m *miss) bool {
 // decide asks the policy about a request. It reports false if either host has
 // no right to its address.
 func (e *Engine) decide(t *tuple, from, to *host) (v policy.Verdict, audited, bound bool) {
-	src, dst := e.partyFor(from, t.SrcAddr()), e.partyFor(to, t.DstAddr())
+	src, dst := e.classFor(from, t.SrcAddr()), e.classFor(to, t.DstAddr())
 	if src == nil || dst == nil {
 		return v, false, false
 	}
@@ -159,7 +159,7 @@ func (e *Engine) request(from *host, m *miss, t tuple) {
 	}
 }
 
-func (e *Engine) noteVerdict(action string, t tuple, at fleet.End, from, to *host, v *policy.Verdict) {
+func (e *Engine) noteVerdict(action string, t tuple, at session.End, from, to *host, v *policy.Verdict) {
 	note := describe(t, at)
 	note.Action, note.SrcHost, note.DstHost = action, e.nameOf(from, t.SrcAddr()), e.nameOf(to, t.DstAddr())
 	if len(from.Users) > 0 {
@@ -181,7 +181,7 @@ func (e *Engine) nameOf(h *host, ip netip.Addr) string {
 // open installs a connection. The rule by which its first frame enters goes last,
 // once every other switch on its way has confirmed, and then the frame is released.
 func (e *Engine) open(t tuple, from, to *host, v policy.Verdict, first int, m *miss) {
-	c := &connection{tuple: t, ends: [2]*host{from, to}, at: [2]fleet.End{from.at, to.at}, verdict: v, pending: 1}
+	c := &connection{tuple: t, ends: [2]*host{from, to}, at: [2]session.End{from.at, to.at}, verdict: v, pending: 1}
 	if from.at == to.at && v.Action != policy.Waypoint {
 		return // whatever joins them on that port has delivered it
 	}
@@ -198,7 +198,7 @@ func (e *Engine) open(t tuple, from, to *host, v policy.Verdict, first int, m *m
 	e.install(c, first, c.ways[first].hops[1:])
 	e.install(c, 1-first, c.ways[1-first].hops)
 	confirmed := func(ok bool) { e.confirm(c, first, ok) }
-	asked := append(make([]*fleet.Switch, 0, 16), c.at[first].Switch)
+	asked := append(make([]*session.Switch, 0, 16), c.at[first].Switch)
 	for i := range c.ways {
 		for _, h := range c.ways[i].hops {
 			if !h.spare && !slices.Contains(asked, h.at.Switch) {
@@ -256,7 +256,7 @@ func (e *Engine) close(c *connection) {
 func (e *Engine) recheck(c *connection) {
 	from, to, old := c.ends[request], c.ends[reply], &c.verdict
 	v, _, bound := e.decide(&c.tuple, from, to)
-	if bound && c.at == [2]fleet.End{from.at, to.at} && v.Action == old.Action && v.Kbps == old.Kbps && v.Queue == old.Queue &&
+	if bound && c.at == [2]session.End{from.at, to.at} && v.Action == old.Action && v.Kbps == old.Kbps && v.Queue == old.Queue &&
 		v.OneWay == old.OneWay && slices.Equal(v.Waypoints, old.Waypoints) {
 		c.verdict = v
 		return
@@ -267,7 +267,7 @@ func (e *Engine) recheck(c *connection) {
 }
 
 // removed hears of a first rule that went idle, whichever replica installed it.
-func (e *Engine) removed(s *fleet.Switch, m *openflow.FlowRemoved) {
+func (e *Engine) removed(s *session.Switch, m *openflow.FlowRemoved) {
 	if m.Reason != openflow.RemovedIdle {
 		return
 	}
@@ -294,7 +294,7 @@ func (e *Engine) removed(s *fleet.Switch, m *openflow.FlowRemoved) {
 func (e *Engine) related(from, to *host, m *miss, quoted []byte) {
 	k := flow.KeyOf(quoted, 0)
 	t, at, frame := tupleOf(&k), to.at, slices.Clone(m.frame)
-	if _, dst := m.key.IPs(); dst != t.SrcAddr() || e.partyFor(to, dst) == nil || e.partyFor(from, t.DstAddr()) == nil {
+	if _, dst := m.key.IPs(); dst != t.SrcAddr() || e.classFor(to, dst) == nil || e.classFor(from, t.DstAddr()) == nil {
 		e.refuse(m, dropForbidden)
 		return
 	}

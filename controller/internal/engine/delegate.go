@@ -3,10 +3,10 @@ package engine
 import (
 	"net/netip"
 
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/controller/internal/session"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -15,7 +15,7 @@ import (
 // Presence is a host as the modes that leave flows to the switches need it.
 type Presence struct {
 	MAC      packet.MAC
-	At       fleet.End // zero once it has gone
+	At       session.End // zero once it has gone
 	IPs      []netip.Addr
 	Identity policy.Identity
 	Gateway  bool
@@ -28,11 +28,11 @@ func (p *Presence) Outside() policy.Identity {
 
 // Binding is the host as switches are told of it. One whose switch has not been
 // heard from counts as gone.
-func (p *Presence) Binding() letter.Host {
+func (p *Presence) Binding() control.Host {
 	if p.At.Switch == nil || p.At.Switch.Peer.ID == (packet.MAC{}) {
-		return letter.Host{MAC: p.MAC}
+		return control.Host{MAC: p.MAC}
 	}
-	return letter.Host{MAC: p.MAC, Switch: p.At.Switch.Peer.ID, Port: p.At.Port, IPs: p.IPs, Gateway: p.Gateway}
+	return control.Host{MAC: p.MAC, Switch: p.At.Switch.Peer.ID, Port: p.At.Port, IPs: p.IPs, Gateway: p.Gateway}
 }
 
 func (e *Engine) announce(h *host) {

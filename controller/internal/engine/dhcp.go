@@ -12,7 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/packet"
 )
@@ -72,7 +72,7 @@ func (e *Engine) dhcp(h *host, m *miss) {
 	}
 }
 
-func (e *Engine) reply(at fleet.End, request *dhcpv4.DHCPv4, kind dhcpv4.MessageType, ip netip.Addr) {
+func (e *Engine) reply(at session.End, request *dhcpv4.DHCPv4, kind dhcpv4.MessageType, ip netip.Addr) {
 	r, a := e.registry, &e.registry.Addresses
 	self, mac := net.IP(a.Controller.AsSlice()), packet.MAC(request.ClientHWAddr)
 	reply, err := dhcpv4.NewReplyFromRequest(request, dhcpv4.WithMessageType(kind), dhcpv4.WithOption(dhcpv4.OptServerIdentifier(self)))

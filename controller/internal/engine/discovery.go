@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/packet"
 )
@@ -107,7 +107,7 @@ func (e *Engine) advertisePrefix(h *host) {
 }
 
 // greet makes up for what a host said before it was bound.
-func (e *Engine) greet(mac packet.MAC, at fleet.End) {
+func (e *Engine) greet(mac packet.MAC, at session.End) {
 	if h := e.hosts[mac]; h != nil && h.at == at {
 		e.advertisePrefix(h)
 		for _, query := range packet.GroupQueries(mac, MAC, e.registry.Addresses.Controller, linkLocal) {

@@ -11,7 +11,7 @@
 //	rules.go       the rules for that way
 //	grants.go      or its capabilities, which revoke.go takes back
 //
-// Everything runs under the fleet's lock, except the methods that say otherwise.
+// Everything runs under the sessions' lock, except the methods that say otherwise.
 package engine
 
 import (
@@ -24,13 +24,13 @@ import (
 
 	"github.com/weirswitch/weir/controller/internal/binding"
 	"github.com/weirswitch/weir/controller/internal/directory"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/controller/internal/store"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
@@ -39,16 +39,16 @@ import (
 )
 
 // MAC is the controller's address among the hosts.
-var MAC = letter.ControllerMAC
+var MAC = control.ControllerMAC
 
 // TickPeriod is how often Tick must be called.
 const TickPeriod = 100 * time.Millisecond
 
 // Config connects an engine to the rest of the controller.
 type Config struct {
-	Fleet   *fleet.Fleet
-	Store   *store.Store
-	Replica letter.Replica
+	Sessions *session.Set
+	Store    *store.Store
+	Replica  control.Replica
 	// Services, if set, narrows the policy. Call Apply when it changes.
 	Services *directory.Directory
 	// Note takes each verdict.
@@ -76,7 +76,7 @@ type Engine struct {
 
 	hosts     map[packet.MAC]*host
 	owners    map[netip.Addr]*host
-	ports     map[fleet.End]*edgePort
+	ports     map[session.End]*edgePort
 	waiting   map[packet.MAC]*wait
 	held      int // frames, in all
 	fragments flow.Fragments
@@ -88,11 +88,11 @@ type Engine struct {
 	trees       map[tuple]*tree
 	listeners   map[netip.Addr]map[*host]bool
 
-	switches  map[*fleet.Switch]*switchState
+	switches  map[*session.Switch]*switchState
 	graph     route.Graph
 	legs      map[legKey][]hop
-	boxes     map[string][]fleet.End // the legs of each middlebox that is up
-	boxPorts  map[fleet.End]bool
+	boxes     map[string][]session.End // the legs of each middlebox that is up
+	boxPorts  map[session.End]bool
 	rerouting bool
 	sweep     sweeper
 	lastMeter uint32
@@ -103,32 +103,32 @@ type Engine struct {
 	drops    [dropReasons]uint64
 }
 
-// Start makes an engine and gives it the stored bindings. The fleet's lock must
+// Start makes an engine and gives it the stored bindings. The sessions' lock must
 // not be held, nor for Close.
 func Start(config Config, r *registry.Registry, p *policy.Policy) (*Engine, error) {
 	e := &Engine{
 		Config: config, registry: r, policy: p, started: time.Now(), lastMeter: rand.Uint32(),
-		hosts: map[packet.MAC]*host{}, owners: map[netip.Addr]*host{}, ports: map[fleet.End]*edgePort{}, waiting: map[packet.MAC]*wait{},
+		hosts: map[packet.MAC]*host{}, owners: map[netip.Addr]*host{}, ports: map[session.End]*edgePort{}, waiting: map[packet.MAC]*wait{},
 		connections: map[tuple]*connection{}, trees: map[tuple]*tree{}, listeners: map[netip.Addr]map[*host]bool{},
-		switches: map[*fleet.Switch]*switchState{}, legs: map[legKey][]hop{}, verdicts: map[string]uint64{},
+		switches: map[*session.Switch]*switchState{}, legs: map[legKey][]hop{}, verdicts: map[string]uint64{},
 	}
 	e.probes.Set(maxProbes, maxProbes)
 	e.copies.Set(maxCopies, maxCopies)
 	e.clerk.start(e)
 	if err := binding.Records.Follow(config.Store, func(name string, r *binding.Record) {
 		if mac, err := packet.ParseMAC(name); err == nil {
-			e.Fleet.Do(func() { e.rebind(mac, r) })
+			e.Sessions.Do(func() { e.rebind(mac, r) })
 		}
 	}); err != nil {
 		e.Close()
 		return nil, err
 	}
-	e.Fleet.Do(func() {
+	e.Sessions.Do(func() {
 		if e.Signer != nil {
 			e.startGrantor()
 		}
-		e.Fleet.Observe(fleet.Observer{
-			Joined: e.joined, Left: func(*fleet.Switch) { e.findBoxes() }, Port: e.portChanged, Link: e.linkChanged, Report: e.reported,
+		e.Sessions.Observe(session.Observer{
+			Joined: e.joined, Left: func(*session.Switch) { e.findBoxes() }, Port: e.portChanged, Link: e.linkChanged, Report: e.reported,
 			PacketIn: e.packetIn, Removed: e.removed,
 		})
 	})
@@ -156,7 +156,7 @@ func (e *Engine) Apply(r *registry.Registry, p *policy.Policy) {
 		e.recheck(c)
 	}
 	e.fell(func(*tree) bool { return true })
-	for s := range e.Fleet.Connected() {
+	for s := range e.Sessions.Connected() {
 		e.deleteKind(s, kindDenial, flow.Match{})
 	}
 	e.tidy()

@@ -34,7 +34,7 @@ func TestFlowsCrossTheirWaypointsInOrderWhicheverLinkFails(t *testing.T) {
 			82: "[lost] [lost]",
 		} {
 			there, back := packettest.Spec(1, 2, packet.ProtoUDP, 999, port).Frame(), packettest.Spec(2, 1, packet.ProtoUDP, port, 999).Frame()
-			r.Fleet.Do(func() { r.packetIn(r.Fleet.Switch(switchName(from)), &openflow.PacketIn{In: 101, Frame: there}) })
+			r.Sessions.Do(func() { r.packetIn(r.Sessions.Switch(switchName(from)), &openflow.PacketIn{In: 101, Frame: there}) })
 			r.settle()
 			r.settle()
 			for cut := range flow.Port(len(links) + 1) {

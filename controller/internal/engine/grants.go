@@ -13,10 +13,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/capability"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/route"
 	"github.com/weirswitch/weir/internal/throttle"
@@ -53,20 +53,20 @@ type ticket struct {
 	way    int
 	hop    hop
 	backup bool
-	exit   *fleet.Switch
+	exit   *session.Switch
 	at     time.Duration
 }
 
 func (e *Engine) startGrantor() {
 	e.grantor = &grantor{issuer: capability.NewIssuer(int(e.Replica)), paused: map[tuple]time.Duration{}, offenders: map[packet.MAC]*offender{}}
 	e.grantor.warnings.Set(0.1, 1)
-	letter.Handle(e.Fleet.Letters, letter.CapabilityKeys, e.keyed)
-	letter.Handle(e.Fleet.Letters, letter.CapabilityRefreshes, e.refresh)
+	control.Handle(e.Sessions.Messages, control.CapabilityKeys, e.keyed)
+	control.Handle(e.Sessions.Messages, control.CapabilityRefreshes, e.refresh)
 }
 
-func (e *Engine) sendTerms(s *fleet.Switch) {
+func (e *Engine) sendTerms(s *session.Switch) {
 	if c := &e.registry.Capabilities; e.grantor != nil {
-		s.Send(letter.CapabilityTerms.Of(letter.Terms{
+		s.Send(control.CapabilityTerms.Of(control.Terms{
 			Now: time.Duration(time.Now().UnixNano()), Lifetime: c.Lifetime, Rekey: c.Rekey, Signer: e.Signer.Public().(ed25519.PublicKey),
 		}))
 	}
@@ -77,7 +77,7 @@ func (e *Engine) tickGrantor() {
 	if e.grantor == nil {
 		return
 	}
-	for s := range e.Fleet.Connected() {
+	for s := range e.Sessions.Connected() {
 		e.sendTerms(s)
 	}
 	now := e.now()
@@ -87,12 +87,12 @@ func (e *Engine) tickGrantor() {
 
 // keyed takes a switch's new key. After a plain rotation the old one lasts as long
 // as its capabilities do; otherwise those through the switch are issued again.
-func (e *Engine) keyed(s *fleet.Switch, k letter.Keying) error {
+func (e *Engine) keyed(s *session.Switch, k control.Keying) error {
 	state := e.switches[s]
 	if !s.Connected() || state.key != nil && state.keying == k {
 		return nil
 	}
-	key, err := letter.ExportKey(s.TLS(), e.Replica, k.Epoch)
+	key, err := control.ExportKey(s.TLS(), e.Replica, k.Epoch)
 	if err != nil {
 		return err
 	}
@@ -128,10 +128,10 @@ func (e *Engine) reviewGrants(old *registry.Registry) {
 }
 
 // refresh renews grants, but none twice in a quarter of its life.
-func (e *Engine) refresh(s *fleet.Switch, due []letter.Entrance) error {
+func (e *Engine) refresh(s *session.Switch, due []control.Entrance) error {
 	for _, each := range due {
 		c, way := e.find(tuple{each.Flow})
-		at := fleet.End{Switch: s, Port: each.Port}
+		at := session.End{Switch: s, Port: each.Port}
 		if c == nil || slices.ContainsFunc(c.tickets, func(t ticket) bool {
 			return t.way == way && t.hop.at == at && e.now()-t.at < e.registry.Capabilities.Lifetime/4
 		}) {
@@ -159,7 +159,7 @@ func (e *Engine) entrance(key legKey, links []route.Link, hash uint64) []hop {
 			c[1].n = copy(c[1].links[:], second)
 		}
 	}
-	return []hop{{at: fleet.End{Switch: e.Fleet.At(int(key.from))}, course: unique.Make(c)}}
+	return []hop{{at: session.End{Switch: e.Sessions.At(int(key.from))}, course: unique.Make(c)}}
 }
 
 // linkName is the same in both directions.
@@ -176,27 +176,27 @@ func (h *hop) path(backup bool) []route.Link {
 	return c[0].links[:c[0].n]
 }
 
-func (h *hop) crosses(s *fleet.Switch) bool {
+func (h *hop) crosses(s *session.Switch) bool {
 	reaches := func(l route.Link) bool { return l.To == node(s) }
 	return h.at.Switch == s || slices.ContainsFunc(h.path(false), reaches) || slices.ContainsFunc(h.path(true), reaches)
 }
 
-func entranceOf(c *connection, way int, h *hop) letter.Entrance {
-	return letter.Entrance{Port: h.at.Port, Flow: c.tupleFor(way).Tuple}
+func entranceOf(c *connection, way int, h *hop) control.Entrance {
+	return control.Entrance{Port: h.at.Port, Flow: c.tupleFor(way).Tuple}
 }
 
-func order(s *fleet.Switch, o letter.CapabilityOrder) { s.Send(letter.CapabilityOrders.Of(o)) }
+func order(s *session.Switch, o control.CapabilityUpdate) { s.Send(control.CapabilityUpdates.Of(o)) }
 
 // announceCut lets the edges take their second routes before any is issued anew.
 func (e *Engine) announceCut(l route.Link) {
-	for s := range e.Fleet.Connected() {
-		order(s, letter.CapabilityOrder{Cut: linkName(l)})
+	for s := range e.Sessions.Connected() {
+		order(s, control.CapabilityUpdate{Cut: linkName(l)})
 	}
 }
 
 // grant sends a hop new capabilities. If none can be made it keeps what it has.
 func (e *Engine) grant(c *connection, way int, h *hop) {
-	now, g := capability.At(time.Now()), letter.Grant{Entrance: entranceOf(c, way, h)}
+	now, g := capability.At(time.Now()), control.Grant{Entrance: entranceOf(c, way, h)}
 	c.tickets = slices.DeleteFunc(c.tickets, func(t ticket) bool { return t.expiry < now })
 	expiry := now + capability.Time(e.registry.Capabilities.Lifetime/time.Second)
 	for _, backup := range []bool{false, true} {
@@ -210,7 +210,7 @@ func (e *Engine) grant(c *connection, way int, h *hop) {
 			e.cannotIssue(err)
 			continue
 		}
-		r := letter.Route{Capability: issued, Out: steps[0].Out}
+		r := control.Route{Capability: issued, Out: steps[0].Out}
 		for _, l := range links {
 			r.Links = append(r.Links, linkName(l))
 		}
@@ -218,7 +218,7 @@ func (e *Engine) grant(c *connection, way int, h *hop) {
 		e.grantor.issued++
 	}
 	if len(g.Routes) > 0 {
-		order(h.at.Switch, letter.CapabilityOrder{Grant: &g})
+		order(h.at.Switch, control.CapabilityUpdate{Grant: &g})
 	}
 	if excess := len(c.tickets) - maxOutstanding; excess > 0 {
 		e.revokeTickets(c.tickets[:excess])
@@ -227,13 +227,13 @@ func (e *Engine) grant(c *connection, way int, h *hop) {
 }
 
 // steps is a path as the issuer takes it, or nil until every switch has a key.
-func (e *Engine) steps(h *hop, links []route.Link, queue uint8) (steps []capability.Hop, exit *fleet.Switch) {
+func (e *Engine) steps(h *hop, links []route.Link, queue uint8) (steps []capability.Hop, exit *session.Switch) {
 	for at := h.at; ; links = links[1:] {
 		state := e.switches[at.Switch]
 		if state == nil || state.key == nil {
 			return nil, nil
 		}
-		step := capability.Hop{Key: state.key, In: at.Port, Out: h.out, Flags: capability.Flags(queue << letter.QueueShift)}
+		step := capability.Hop{Key: state.key, In: at.Port, Out: h.out, Flags: capability.Flags(queue << control.QueueShift)}
 		if e.registry.ChecksPayloads(at.Switch.Name) {
 			step.Flags |= capability.Check
 		}
@@ -241,7 +241,7 @@ func (e *Engine) steps(h *hop, links []route.Link, queue uint8) (steps []capabil
 			return append(steps, step), at.Switch
 		}
 		step.Out = links[0].Out
-		steps, at = append(steps, step), fleet.End{Switch: e.Fleet.At(int(links[0].To)), Port: links[0].In}
+		steps, at = append(steps, step), session.End{Switch: e.Sessions.At(int(links[0].To)), Port: links[0].In}
 	}
 }
 
@@ -283,7 +283,7 @@ func (t *ticket) name() string { return fmt.Sprintf("%016x", uint64(t.id)) }
 func (e *Engine) pathNames(h *hop, backup bool) []string {
 	names := []string{h.at.Switch.Name}
 	for _, l := range h.path(backup) {
-		names = append(names, e.Fleet.At(int(l.To)).Name)
+		names = append(names, e.Sessions.At(int(l.To)).Name)
 	}
 	return names
 }

@@ -5,8 +5,8 @@ import (
 	"slices"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/openflow"
 )
@@ -23,7 +23,7 @@ type tree struct {
 }
 
 type branch struct {
-	at   fleet.End
+	at   session.End
 	outs []flow.Action
 }
 
@@ -57,7 +57,7 @@ func (e *Engine) mayHear(t *tuple, from, to *host) bool {
 	if !to.Present() || to.at == from.at {
 		return false
 	}
-	v := e.narrow(e.policy.Decide(t.ask(e.partyFor(from, t.SrcAddr()), to.party)), t, from, to.Host)
+	v := e.narrow(e.policy.Decide(t.ask(e.classFor(from, t.SrcAddr()), to.class)), t, from, to.Host)
 	return v.Action == policy.Allow && v.Kbps == 0 || e.registry.Audit
 }
 
@@ -92,7 +92,7 @@ func (e *Engine) tell(frame []byte, chosen func(*host) bool) {
 }
 
 func (e *Engine) multicast(from *host, m *miss, t tuple) {
-	var listeners []fleet.End
+	var listeners []session.End
 	for to := range e.listeners[t.DstAddr()] {
 		if e.mayHear(&t, from, to) && !slices.Contains(listeners, to.at) {
 			listeners = append(listeners, to.at)
@@ -125,7 +125,7 @@ func (e *Engine) multicast(from *host, m *miss, t tuple) {
 
 // graft adds the path to a listener. Paths toward one switch never part once they
 // have met, so their reverses form a tree.
-func (e *Engine) graft(t *tree, listener fleet.End) {
+func (e *Engine) graft(t *tree, listener session.End) {
 	root := t.branches[0].at.Switch
 	links, ok := e.graph.Path(node(listener.Switch), node(root), t.Hash(), nil)
 	if !ok && listener.Switch != root {
@@ -138,8 +138,8 @@ func (e *Engine) graft(t *tree, listener fleet.End) {
 			}
 			return
 		}
-		t.branches = append(t.branches, branch{fleet.End{Switch: out.Switch, Port: links[0].Out}, []flow.Action{flow.Output(out.Port)}})
-		out = fleet.End{Switch: e.Fleet.At(int(links[0].To)), Port: links[0].In}
+		t.branches = append(t.branches, branch{session.End{Switch: out.Switch, Port: links[0].Out}, []flow.Action{flow.Output(out.Port)}})
+		out = session.End{Switch: e.Sessions.At(int(links[0].To)), Port: links[0].In}
 	}
 }
 

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
@@ -23,9 +23,9 @@ type host struct {
 	binding.Record
 	stored *binding.Record
 
-	at      fleet.End // zero while away
-	party   *policy.Party
-	outside *policy.Party // set for the gateway
+	at      session.End // zero while away
+	class   *policy.Class
+	outside *policy.Class // set for the gateway
 
 	connections  map[*connection]struct{} // at either end
 	opened       int                      // those that it asked for
@@ -92,10 +92,10 @@ func (e *Engine) adopt(h *host, stored *binding.Record) {
 		}
 		e.listeners[group][h] = true
 	}
-	if h.at, h.party, h.outside = (fleet.End{}), nil, nil; !h.Present() {
+	if h.at, h.class, h.outside = (session.End{}), nil, nil; !h.Present() {
 		return
 	}
-	h.at = fleet.End{Switch: e.Fleet.Switch(h.Switch), Port: h.Port}
+	h.at = session.End{Switch: e.Sessions.Switch(h.Switch), Port: h.Port}
 	e.port(h.at).hosts[h] = true
 	e.identify(h)
 	limits := &e.registry.Limits
@@ -106,20 +106,20 @@ func (e *Engine) adopt(h *host, stored *binding.Record) {
 // identify works out who a host that is present is to the policy.
 func (e *Engine) identify(h *host) {
 	points := e.registry.PointsAt(h.Switch, h.Port, h.PortName)
-	h.party = e.policy.Party(policy.Identity{Host: h.Host, Users: h.Users, Points: points})
+	h.class = e.policy.Class(policy.Identity{Host: h.Host, Users: h.Users, Points: points})
 	if h.Host == e.registry.Gateway {
-		h.outside = e.policy.Party(policy.Identity{Host: registry.Outside, Points: points})
+		h.outside = e.policy.Class(policy.Identity{Host: registry.Outside, Points: points})
 	}
 }
 
-// partyFor is who an address at a host is to the policy, or nil if the host has
+// classFor is who an address at a host is to the policy, or nil if the host has
 // no right to it. Frames without IP have an invalid address.
-func (e *Engine) partyFor(h *host, ip netip.Addr) *policy.Party {
+func (e *Engine) classFor(h *host, ip netip.Addr) *policy.Class {
 	switch {
 	case h == nil:
 		return nil
 	case !ip.IsValid() || h.Has(ip):
-		return h.party
+		return h.class
 	case ip.IsGlobalUnicast() && !ip.Is4In6() && !e.registry.Inside(ip):
 		return h.outside
 	}
@@ -130,7 +130,7 @@ func (e *Engine) partyFor(h *host, ip netip.Addr) *policy.Party {
 func (e *Engine) tidy() {
 	now := time.Now()
 	for mac, h := range e.hosts {
-		if r := binding.Conformed(*h.stored, e.registry, now); !h.tidying && (!r.Same(h.stored) || e.lacksFixed(h)) && len(e.clerk.errands) < maxErrands/2 {
+		if r := binding.Conformed(*h.stored, e.registry, now); !h.tidying && (!r.Same(h.stored) || e.lacksFixed(h)) && len(e.clerk.errands) < maxInjected/2 {
 			h.tidying = true
 			e.propose(func(b binding.Book) { b.Conform(mac) }, func(error) { h.tidying = false })
 		}
@@ -143,17 +143,17 @@ func (e *Engine) lacksFixed(h *host) bool {
 		slices.ContainsFunc(own.IPs, func(ip netip.Addr) bool { return e.owners[ip] == nil })
 }
 
-func placeOf(at fleet.End) binding.Place {
+func placeOf(at session.End) binding.Place {
 	return binding.Place{Switch: at.Switch.Name, Port: at.Port, PortName: at.Switch.Ports[at.Port].Name}
 }
 
 // forHosts reports whether hosts can be on a port just now.
-func (e *Engine) forHosts(at fleet.End) bool {
+func (e *Engine) forHosts(at session.End) bool {
 	return at.Switch.Up(at.Port) && !at.Switch.FacesSwitch(at.Port) && !e.boxPorts[at]
 }
 
 // vacate unbinds the hosts of a port that they cannot be on.
-func (e *Engine) vacate(at fleet.End) {
+func (e *Engine) vacate(at session.End) {
 	if port := e.ports[at]; port != nil && !e.forHosts(at) {
 		for h := range port.hosts {
 			mac, place := h.MAC, h.Place()
@@ -162,9 +162,9 @@ func (e *Engine) vacate(at fleet.End) {
 	}
 }
 
-func (e *Engine) portChanged(s *fleet.Switch, n flow.Port, _ bool) {
+func (e *Engine) portChanged(s *session.Switch, n flow.Port, _ bool) {
 	e.findBoxes()
-	e.vacate(fleet.End{Switch: s, Port: n})
+	e.vacate(session.End{Switch: s, Port: n})
 }
 
 // Bindings lists what is bound, by host.
@@ -205,7 +205,7 @@ func (e *Engine) Send(ipPacket []byte) {
 	}
 }
 
-func emit(at fleet.End, frame []byte) {
+func emit(at session.End, frame []byte) {
 	at.Switch.Send(&openflow.PacketOut{In: flow.PortController, Actions: []flow.Action{flow.Output(at.Port)}, Frame: frame})
 }
 
@@ -217,7 +217,7 @@ func (e *Engine) MayResolve(ip netip.Addr) bool {
 		return false
 	}
 	const anyPort, dns, http = 49152, 53, 80
-	f := policy.Flow{Src: h.party, Dst: e.policy.Party(policy.Identity{Host: registry.Outside}), Type: packet.TypeIPv4, Proto: packet.ProtoUDP, SrcPort: anyPort, DstPort: dns}
+	f := policy.Flow{Src: h.class, Dst: e.policy.Class(policy.Identity{Host: registry.Outside}), Type: packet.TypeIPv4, Proto: packet.ProtoUDP, SrcPort: anyPort, DstPort: dns}
 	if e.registry.Audit || e.policy.Decide(f).Action != policy.Deny {
 		return true
 	}

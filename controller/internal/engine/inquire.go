@@ -9,9 +9,9 @@ import (
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/binding"
 	"github.com/weirswitch/weir/controller/internal/directory"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -55,16 +55,16 @@ func (e *Engine) WouldRevoke(p *policy.Policy) (running, revoked int) {
 }
 
 // Reach explains the verdicts between two ends, and finds their paths. It takes
-// the fleet's lock itself, and not for the slow part.
+// the sessions' lock itself, and not for the slow part.
 func (e *Engine) Reach(q api.ReachQuery) (api.Reachable, error) {
 	var (
 		p       *policy.Policy
 		hosts   [2]*host
-		parties [2]*policy.Party
+		classes [2]*policy.Class
 		names   = [2]string{q.From, q.To}
 		present = map[string]*host{}
 	)
-	e.Fleet.Do(func() {
+	e.Sessions.Do(func() {
 		p = e.policy
 		for _, h := range e.hosts {
 			if old := present[h.Host]; h.Present() && h.Host != registry.Unregistered && (old == nil || h.MAC.Compare(old.MAC) < 0) {
@@ -73,12 +73,12 @@ func (e *Engine) Reach(q api.ReachQuery) (api.Reachable, error) {
 		}
 		present[registry.Outside] = present[e.registry.Gateway]
 		for i := range names {
-			names[i], hosts[i], parties[i] = e.resolve(names[i], present)
+			names[i], hosts[i], classes[i] = e.resolve(names[i], present)
 		}
 	})
-	explained, err := p.ExplainAs(names[0], names[1], parties, cmp.Or(q.Service, "ip"))
+	explained, err := p.ExplainAs(names[0], names[1], classes, cmp.Or(q.Service, "ip"))
 	all := api.Reachable{Cases: []api.ReachCase{}, Incomplete: explained.Incomplete}
-	e.Fleet.Do(func() {
+	e.Sessions.Do(func() {
 		for _, c := range explained.Cases {
 			from, to := cmp.Or(hosts[0], present[hostIn(c.Source)]), cmp.Or(hosts[1], present[hostIn(c.Destination)])
 			if c.Port != 0 && hosts[0] != nil && c.Verdict.Action > policy.Redirect {
@@ -102,7 +102,7 @@ func (e *Engine) Reach(q api.ReachQuery) (api.Reachable, error) {
 
 // resolve turns an address or a host's name into the end that it is now. Other
 // text is left to the policy.
-func (e *Engine) resolve(text string, present map[string]*host) (name string, h *host, party *policy.Party) {
+func (e *Engine) resolve(text string, present map[string]*host) (name string, h *host, class *policy.Class) {
 	h = present[text]
 	var mac packet.MAC
 	if ip, err := netip.ParseAddr(text); err == nil {
@@ -120,13 +120,13 @@ func (e *Engine) resolve(text string, present map[string]*host) (name string, h 
 	} else if text == registry.Outside {
 		return text, h, h.outside
 	} else if len(h.Users) == 0 || !h.Present() {
-		return h.Host, h, h.party
+		return h.Host, h, h.class
 	}
 	var users []string
 	for _, u := range h.Users {
 		users = append(users, u.Name)
 	}
-	return strings.Join(users, ",") + "@" + h.Host, h, h.party
+	return strings.Join(users, ",") + "@" + h.Host, h, h.class
 }
 
 // hostIn is the HOST of [USERS@]HOST[/POINT...].
@@ -148,9 +148,9 @@ func (e *Engine) narrowCase(c *policy.Case, sender string, users []binding.User)
 }
 
 // trace gives one of the equal ways that plan chooses among, or why there is none.
-func (e *Engine) trace(from, to fleet.End, waypoints []string) (steps []api.Step, problem string) {
+func (e *Engine) trace(from, to session.End, waypoints []string) (steps []api.Step, problem string) {
 	for i := range len(waypoints) + 1 {
-		legs := []fleet.End{to}
+		legs := []session.End{to}
 		if i < len(waypoints) {
 			if legs = e.chooseBox(waypoints[i], 0); legs == nil {
 				return []api.Step{}, "no " + waypoints[i] + " is up"
@@ -162,7 +162,7 @@ func (e *Engine) trace(from, to fleet.End, waypoints []string) (steps []api.Step
 		}
 		steps = append(steps, api.Step{Kind: "switch", Name: from.Switch.Name})
 		for _, l := range links {
-			steps = append(steps, api.Step{Kind: "switch", Name: e.Fleet.At(int(l.To)).Name})
+			steps = append(steps, api.Step{Kind: "switch", Name: e.Sessions.At(int(l.To)).Name})
 		}
 		for name, ends := range e.boxes {
 			if slices.Equal(ends, legs) {

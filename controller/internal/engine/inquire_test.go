@@ -40,11 +40,11 @@ func TestWouldRevokeCountsAndChangesNothing(t *testing.T) {
 	r := newRig(t, false, 2, [][2]int{{0, 1}}, []int{0, 1}, "", "allow() <= hsrc('h1')")
 	for port := range uint16(3) {
 		frame := packettest.Spec(1, 2, packet.ProtoUDP, 999, 80+port).Frame()
-		r.Fleet.Do(func() { r.packetIn(r.Fleet.Switch("s0"), &openflow.PacketIn{In: 101, Frame: frame}) })
+		r.Sessions.Do(func() { r.packetIn(r.Sessions.Switch("s0"), &openflow.PacketIn{In: 101, Frame: frame}) })
 	}
 	next, err := policy.Load(r.registry, func(string) (string, error) { return "allow() <= apsrc('s0') ^ tpdst(80)", nil })
 	r.must(err)
-	r.Fleet.Do(func() {
+	r.Sessions.Do(func() {
 		running, revoked := r.WouldRevoke(next)
 		if _, still := r.WouldRevoke(r.policy); running != 3 || revoked != 2 || still != 0 {
 			t.Errorf("%d of %d flows would go, and %d under the policy in force", revoked, running, still)

@@ -6,7 +6,7 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/throttle"
 )
@@ -25,7 +25,7 @@ type edgePort struct {
 	blockedUntil time.Duration
 }
 
-func (e *Engine) port(at fleet.End) *edgePort {
+func (e *Engine) port(at session.End) *edgePort {
 	p := e.ports[at]
 	if p == nil {
 		p = &edgePort{hosts: map[*host]bool{}}
@@ -86,7 +86,7 @@ func (e *Engine) blockHost(h *host, limit string) {
 	}
 }
 
-func (e *Engine) blockPort(at fleet.End, limit string) {
+func (e *Engine) blockPort(at session.End, limit string) {
 	p := e.port(at)
 	p.blockedUntil, p.strikes = e.now()+e.registry.Limits.Block, 0
 	e.block(at, packet.MAC{}, e.registry.Limits.Block, kindBlock)
@@ -94,7 +94,7 @@ func (e *Engine) blockPort(at fleet.End, limit string) {
 }
 
 // noteBlock takes the host's name, or none for a whole port.
-func (e *Engine) noteBlock(at fleet.End, name, limit string) {
+func (e *Engine) noteBlock(at session.End, name, limit string) {
 	e.Log.Warn("blocked for exceeding a limit", zap.String("host", cmp.Or(name, "the whole port")), zap.Stringer("port", at),
 		zap.String("limit", limit), zap.Duration("for", e.registry.Limits.Block))
 	v := describe(tuple{}, at)

@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
@@ -15,7 +15,7 @@ import (
 
 // miss is a frame from a switch, parsed.
 type miss struct {
-	at     fleet.End
+	at     session.End
 	frame  []byte // the channel's buffer: whatever keeps it must copy it
 	layout packet.Layout
 	key    flow.Key
@@ -27,12 +27,12 @@ type miss struct {
 
 func (m *miss) sender() packet.MAC { return m.key.MAC(flow.EthSrc) }
 
-func (e *Engine) packetIn(s *fleet.Switch, in *openflow.PacketIn) {
+func (e *Engine) packetIn(s *session.Switch, in *openflow.PacketIn) {
 	e.misses++
-	e.take(fleet.End{Switch: s, Port: in.In}, in.Frame, 0)
+	e.take(session.End{Switch: s, Port: in.In}, in.Frame, 0)
 }
 
-func (e *Engine) take(at fleet.End, frame []byte, again waitKind) {
+func (e *Engine) take(at session.End, frame []byte, again waitKind) {
 	m := miss{at: at, frame: frame, again: again}
 	m.layout.Parse(frame, false)
 	m.key.Extract(frame, &m.layout, at.Port)
@@ -123,7 +123,7 @@ func (e *Engine) fromHost(h *host, m *miss) {
 	case isDHCP(&m.key):
 		e.dhcp(h, m)
 	case m.src.IsUnspecified() && e.discovery(h, m):
-	case e.partyFor(h, m.src) == nil:
+	case e.classFor(h, m.src) == nil:
 		e.claim(h, m, m.src)
 	case e.discovery(h, m):
 	case e.Rebound != nil && m.key.MAC(flow.EthDst) != MAC:
@@ -171,7 +171,7 @@ func (e *Engine) refuse(m *miss, reason int) {
 	e.note(v)
 }
 
-func describe(t tuple, at fleet.End) journal.Verdict {
+func describe(t tuple, at session.End) journal.Verdict {
 	return journal.Verdict{
 		Time: time.Now(), Src: netip.AddrPortFrom(t.SrcAddr(), t.SrcPort), Dst: netip.AddrPortFrom(t.DstAddr(), t.DstPort),
 		Type: t.Type, Proto: t.Proto, Switch: at.Switch.Name, Port: at.Port,

@@ -6,8 +6,8 @@ import (
 	"time"
 	"unique"
 
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/rendezvous"
 	"github.com/weirswitch/weir/internal/route"
@@ -23,7 +23,7 @@ const (
 // waypoint carry that leg's number as a VLAN tag. A way may then cross a link
 // twice, and no frame can be taken for one that has been through the waypoint.
 type hop struct {
-	at            fleet.End
+	at            session.End
 	out, backup   flow.Port
 	tagIn, tagOut uint8
 	spare         bool                  // used only after a failure
@@ -35,12 +35,12 @@ type legKey struct {
 	variant  uint8
 }
 
-func node(s *fleet.Switch) route.Node { return route.Node(s.Index) }
+func node(s *session.Switch) route.Node { return route.Node(s.Index) }
 
 // plan finds both ways of a connection, through the same middleboxes.
 func (e *Engine) plan(c *connection) (there, back []hop, ok bool) {
 	hash := c.Hash()
-	stops := append(make([]fleet.End, 0, 8), c.at[request]) // pairs of them are legs
+	stops := append(make([]session.End, 0, 8), c.at[request]) // pairs of them are legs
 	for _, name := range c.verdict.Waypoints {
 		legs := e.chooseBox(name, hash)
 		if legs == nil || slices.Contains(stops, legs[0]) {
@@ -57,7 +57,7 @@ func (e *Engine) plan(c *connection) (there, back []hop, ok bool) {
 	return there, back, back != nil
 }
 
-func (e *Engine) wayThrough(stops []fleet.End, hash uint64) (hops []hop) {
+func (e *Engine) wayThrough(stops []session.End, hash uint64) (hops []hop) {
 	for i := 0; i < len(stops); i += 2 {
 		from, to, tag := stops[i], stops[i+1], uint8(i/2)
 		leg := e.leg(legKey{node(from.Switch), node(to.Switch), uint8(hash % variants)})
@@ -93,7 +93,7 @@ func (e *Engine) leg(key legKey) []hop {
 	if ok && e.grantor != nil {
 		hops = e.entrance(key, links, hash)
 	} else if ok || key.from == key.to {
-		hops = e.follow([]hop{{at: fleet.End{Switch: e.Fleet.At(int(key.from))}}}, links, false)
+		hops = e.follow([]hop{{at: session.End{Switch: e.Sessions.At(int(key.from))}}}, links, false)
 		for i := len(links) - 1; i >= 0; i-- {
 			hops = e.protect(hops, links, i, key.to, hash)
 		}
@@ -106,7 +106,7 @@ func (e *Engine) leg(key legKey) []hop {
 func (e *Engine) follow(hops []hop, links []route.Link, spare bool) []hop {
 	for _, l := range links {
 		hops[len(hops)-1].out = l.Out
-		at := fleet.End{Switch: e.Fleet.At(int(l.To)), Port: l.In}
+		at := session.End{Switch: e.Sessions.At(int(l.To)), Port: l.In}
 		if slices.ContainsFunc(hops, func(h hop) bool { return h.at == at }) {
 			break // from here it goes the way that is there already
 		}
@@ -133,7 +133,7 @@ func (e *Engine) protect(hops []hop, links []route.Link, i int, to route.Node, h
 }
 
 // chooseBox returns the legs of the instance that takes a flow, or nil.
-func (e *Engine) chooseBox(name string, hash uint64) (legs []fleet.End) {
+func (e *Engine) chooseBox(name string, hash uint64) (legs []session.End) {
 	var best uint64
 	for instance, ends := range e.boxes {
 		box := e.registry.Middleboxes[instance]
@@ -157,13 +157,13 @@ func (e *Engine) chooseBox(name string, hash uint64) (legs []fleet.End) {
 // findBoxes works out the middleboxes' ports, and which boxes are up.
 func (e *Engine) findBoxes() {
 	old := e.boxes
-	e.boxes, e.boxPorts = map[string][]fleet.End{}, map[fleet.End]bool{}
+	e.boxes, e.boxPorts = map[string][]session.End{}, map[session.End]bool{}
 	for name, box := range e.registry.Middleboxes {
-		var up []fleet.End
+		var up []session.End
 		for _, leg := range box.Legs {
-			s := e.Fleet.Switch(leg.Switch)
+			s := e.Sessions.Switch(leg.Switch)
 			for n, port := range s.Ports {
-				if at := (fleet.End{Switch: s, Port: n}); leg.Is(s.Name, n, port.Name) {
+				if at := (session.End{Switch: s, Port: n}); leg.Is(s.Name, n, port.Name) {
 					if e.boxPorts[at] = true; s.Connected() && s.Up(n) {
 						up = append(up, at)
 					}
@@ -179,7 +179,7 @@ func (e *Engine) findBoxes() {
 	}
 }
 
-func (e *Engine) linkChanged(l fleet.Link, up bool) {
+func (e *Engine) linkChanged(l session.Link, up bool) {
 	link := route.Link{From: node(l.A.Switch), Out: l.A.Port, To: node(l.B.Switch), In: l.B.Port}
 	if up {
 		e.graph.Add(link)
@@ -198,7 +198,7 @@ func (e *Engine) linkChanged(l fleet.Link, up bool) {
 func (e *Engine) rerouteSoon() {
 	if !e.rerouting {
 		e.rerouting = true
-		time.AfterFunc(2*time.Millisecond, func() { e.Fleet.Do(e.reroute) })
+		time.AfterFunc(2*time.Millisecond, func() { e.Sessions.Do(e.reroute) })
 	}
 }
 

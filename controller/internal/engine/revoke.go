@@ -10,10 +10,10 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/capability"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -34,7 +34,7 @@ func (e *Engine) revoke(c *connection) {
 
 // revokeTickets tells each capability's last switch, which pushes back from there.
 func (e *Engine) revokeTickets(tickets []ticket) {
-	now, due := capability.At(time.Now()), map[*fleet.Switch][][]byte{}
+	now, due := capability.At(time.Now()), map[*session.Switch][][]byte{}
 	for _, t := range tickets {
 		if t.expiry >= now {
 			r := capability.Revoke(e.Signer, t.id, t.expiry)
@@ -43,7 +43,7 @@ func (e *Engine) revokeTickets(tickets []ticket) {
 		}
 	}
 	for s, list := range due {
-		order(s, letter.CapabilityOrder{Revocations: list})
+		order(s, control.CapabilityUpdate{Revocations: list})
 	}
 }
 

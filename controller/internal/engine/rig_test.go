@@ -14,14 +14,14 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/controller/internal/store"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet/packettest"
@@ -59,7 +59,7 @@ func switchName(i int) string { return fmt.Sprint("s", i) }
 func newRig(t testing.TB, keep bool, size int, links [][2]int, hosts []int, more, rules string) *rig {
 	r := &rig{t: t, cables: map[cableEnd]cableEnd{}, released: make(chan struct{}, 1<<16)}
 	text := "version: 1\npolicy: p\naddresses: {subnet: 10.0.0.0/16}\n" + more + "\nswitches:\n"
-	reports := make([]letter.Report, size)
+	reports := make([]control.Report, size)
 	for i := range size {
 		text += "- " + switchName(i) + "\n"
 		r.switches = append(r.switches, &emulated{ports: []flow.Port{90, 91}, groups: map[openflow.GroupID][]openflow.Bucket{}})
@@ -71,7 +71,7 @@ func newRig(t testing.TB, keep bool, size int, links [][2]int, hosts []int, more
 		for side := range l {
 			own, far := cableEnd{l[side], flow.Port(i + 1)}, cableEnd{l[1-side], flow.Port(i + 1)}
 			r.cables[own], r.switches[own.at].ports = far, append(r.switches[own.at].ports, own.port)
-			reports[own.at].Neighbors = append(reports[own.at].Neighbors, letter.Neighbor{Port: own.port, ID: packettest.MAC(far.at), Name: switchName(far.at), PeerPort: far.port})
+			reports[own.at].Neighbors = append(reports[own.at].Neighbors, control.Neighbor{Port: own.port, ID: packettest.MAC(far.at), Name: switchName(far.at), PeerPort: far.port})
 		}
 	}
 	text += "hosts:\n"
@@ -87,7 +87,7 @@ func newRig(t testing.TB, keep bool, size int, links [][2]int, hosts []int, more
 	s, err := store.OpenFile(filepath.Join(t.TempDir(), "store"))
 	r.must(err)
 	notes := journal.Open(s, journal.Config{Limits: func() registry.Journal { return reg.Journal }, Log: zap.NewNop()})
-	r.Engine, err = Start(Config{Fleet: fleet.New(zap.NewNop()), Store: s, Note: notes.Note, Log: zap.NewNop()}, reg, p)
+	r.Engine, err = Start(Config{Sessions: session.New(zap.NewNop()), Store: s, Note: notes.Note, Log: zap.NewNop()}, reg, p)
 	r.must(err)
 	t.Cleanup(func() { r.Close(); r.must(errors.Join(notes.Close(), s.Close())) })
 	for i := range size {
@@ -95,7 +95,7 @@ func newRig(t testing.TB, keep bool, size int, links [][2]int, hosts []int, more
 	}
 	r.until("every link is known", func() bool {
 		ends := 0
-		for s := range r.Fleet.Connected() {
+		for s := range r.Sessions.Connected() {
 			ends += 1 + len(s.Links)
 		}
 		return ends == size+2*len(links) && !r.rerouting
@@ -117,17 +117,17 @@ func (r *rig) must(err error) {
 
 func (r *rig) until(what string, holds func() bool) {
 	r.t.Helper()
-	nstest.Eventually(r.t, what, func() (ok bool) { r.Fleet.Do(func() { ok = holds() }); return ok })
+	nstest.Eventually(r.t, what, func() (ok bool) { r.Sessions.Do(func() { ok = holds() }); return ok })
 }
 
 // settle waits until the switches have taken all that was sent.
 func (r *rig) settle() {
 	done := make(chan struct{})
-	r.Fleet.Do(func() { r.Fleet.Barrier(func() { close(done) }) })
+	r.Sessions.Do(func() { r.Sessions.Barrier(func() { close(done) }) })
 	<-done
 }
 
-func (r *rig) connect(i int, report letter.Report) {
+func (r *rig) connect(i int, report control.Report) {
 	s := r.switches[i]
 	mainIn, answers := io.Pipe()
 	orders, mainOut := io.Pipe()
@@ -137,12 +137,12 @@ func (r *rig) connect(i int, report letter.Report) {
 		io.Reader
 		io.Writer
 	}
-	line := fleet.Line{Peer: identity.Peer{Name: switchName(i), ID: packettest.MAC(i)}, Main: duplex{mainIn, mainOut}, Misses: duplex{Reader: misses},
+	line := session.Line{Peer: identity.Peer{Name: switchName(i), ID: packettest.MAC(i)}, Main: duplex{mainIn, mainOut}, Misses: duplex{Reader: misses},
 		Close: func(string) { mainIn.Close(); orders.Close(); misses.Close() }}
 	r.t.Cleanup(func() { line.Close("") })
-	go r.Fleet.Serve(line, func(*fleet.Switch) error { return nil })
+	go r.Sessions.Serve(line, func(*session.Switch) error { return nil })
 	go func() {
-		buffer, out := make([]byte, 0, 1<<20), letter.Reports.Of(report).Append(nil, 0)
+		buffer, out := make([]byte, 0, 1<<20), control.Reports.Of(report).Append(nil, 0)
 		for {
 			n, err := orders.Read(buffer[len(buffer):cap(buffer)])
 			if err != nil {

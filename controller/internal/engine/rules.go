@@ -3,10 +3,10 @@ package engine
 import (
 	"time"
 
-	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
 )
@@ -45,10 +45,10 @@ type switchState struct {
 	groups   map[openflow.GroupID]bool
 	replicas []int
 	key      *capability.Key // nil until it has said which
-	keying   letter.Keying
+	keying   control.Keying
 }
 
-func (e *Engine) cookie(s *fleet.Switch, kind uint64) uint64 {
+func (e *Engine) cookie(s *session.Switch, kind uint64) uint64 {
 	return kind<<kindShift | e.switches[s].owner
 }
 
@@ -99,7 +99,7 @@ func (e *Engine) uninstall(c *connection, way int, hops []hop) {
 	for i := range hops {
 		place(&m.Match, &hops[i])
 		if hops[i].at.Switch.Send(m); e.grantor != nil {
-			order(hops[i].at.Switch, letter.CapabilityOrder{Grant: &letter.Grant{Entrance: entranceOf(c, way, &hops[i])}})
+			order(hops[i].at.Switch, control.CapabilityUpdate{Grant: &control.Grant{Entrance: entranceOf(c, way, &hops[i])}})
 		}
 	}
 }
@@ -108,7 +108,7 @@ func (e *Engine) uninstall(c *connection, way int, hops []hop) {
 func (e *Engine) release(c *connection, way int, frame []byte) {
 	h := &c.ways[way].hops[0]
 	if e.grantor != nil {
-		order(h.at.Switch, letter.CapabilityOrder{Release: &letter.Release{Entrance: entranceOf(c, way, h), Frame: frame}})
+		order(h.at.Switch, control.CapabilityUpdate{Release: &control.Release{Entrance: entranceOf(c, way, h), Frame: frame}})
 	} else if h.at.Switch.Connected() {
 		e.mod.Instructions.Apply = e.actions(e.mod.Instructions.Apply[:0], c, h)
 		h.at.Switch.Send(&openflow.PacketOut{In: h.at.Port, Actions: e.mod.Instructions.Apply, Frame: frame})
@@ -160,7 +160,7 @@ func (e *Engine) failover(h *hop) openflow.GroupID {
 }
 
 // meter makes sure of a way's meter, if it has a rate.
-func (e *Engine) meter(s *fleet.Switch, w *way, kbps uint32) openflow.MeterID {
+func (e *Engine) meter(s *session.Switch, w *way, kbps uint32) openflow.MeterID {
 	if kbps == 0 {
 		return 0
 	}
@@ -175,7 +175,7 @@ func (e *Engine) meter(s *fleet.Switch, w *way, kbps uint32) openflow.MeterID {
 }
 
 // deny has the first switch drop a flow for a short while.
-func (e *Engine) deny(at fleet.End, t tuple) {
+func (e *Engine) deny(at session.End, t tuple) {
 	m := e.prepare(t, openflow.FlowAdd, priorityDenial)
 	m.Cookie, m.Hard, m.Instructions.Apply = kindDenial<<kindShift, seconds(denialTime), m.Instructions.Apply[:0]
 	m.Match.With(flow.InPort, uint64(at.Port))
@@ -183,7 +183,7 @@ func (e *Engine) deny(at fleet.End, t tuple) {
 }
 
 // block drops all from an address on a port, or with no address all from the port.
-func (e *Engine) block(at fleet.End, mac packet.MAC, span time.Duration, kind uint64) {
+func (e *Engine) block(at session.End, mac packet.MAC, span time.Duration, kind uint64) {
 	m := openflow.FlowMod{Filter: openflow.Filter{Cookie: kind << kindShift}, Priority: priorityPort, Hard: seconds(span)}
 	if m.Match.With(flow.InPort, uint64(at.Port)); mac != (packet.MAC{}) {
 		m.Priority = priorityHost
@@ -192,7 +192,7 @@ func (e *Engine) block(at fleet.End, mac packet.MAC, span time.Duration, kind ui
 	at.Switch.Send(&m)
 }
 
-func (e *Engine) deleteKind(s *fleet.Switch, kind uint64, within flow.Match) {
+func (e *Engine) deleteKind(s *session.Switch, kind uint64, within flow.Match) {
 	m := openflow.FlowMod{Filter: kindFilter(kind), Command: openflow.FlowDelete}
 	m.Match = within
 	s.Send(&m)

@@ -4,8 +4,8 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/policy"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/openflow"
 )
@@ -24,7 +24,7 @@ const (
 )
 
 type sweeper struct {
-	due     map[*fleet.Switch]bool
+	due     map[*session.Switch]bool
 	at      int
 	running bool
 	// Of the sweep that is running:
@@ -32,17 +32,17 @@ type sweeper struct {
 	denied   []func() // delete just the rules that must not wait for it
 }
 
-func (e *Engine) sweepSoon(s *fleet.Switch) {
+func (e *Engine) sweepSoon(s *session.Switch) {
 	if e.Rebound != nil {
 		return // a switch drops the rules of flows as it enters such a mode
 	}
 	if e.sweep.due == nil {
-		e.sweep.due, e.sweep.at = map[*fleet.Switch]bool{}, e.ticks+sweepTicks
+		e.sweep.due, e.sweep.at = map[*session.Switch]bool{}, e.ticks+sweepTicks
 	}
 	e.sweep.due[s] = true
 }
 
-func (e *Engine) joined(s *fleet.Switch) {
+func (e *Engine) joined(s *session.Switch) {
 	e.switches[s] = &switchState{owner: uint64(e.Replica)<<replicaShift | uint64(rand.Uint32())<<epochShift, groups: map[openflow.GroupID]bool{}}
 	s.Send(&openflow.FlowMod{Priority: priorityMiss, Instructions: openflow.Instructions{Apply: []flow.Action{flow.Output(flow.PortController)}}})
 	e.sendTerms(s)
@@ -62,9 +62,9 @@ func (e *Engine) joined(s *fleet.Switch) {
 	e.sweepSoon(s)
 }
 
-func (e *Engine) reported(s *fleet.Switch) {
+func (e *Engine) reported(s *session.Switch) {
 	for _, n := range s.Report.Neighbors {
-		e.vacate(fleet.End{Switch: s, Port: n.Port})
+		e.vacate(session.End{Switch: s, Port: n.Port})
 	}
 	state := e.switches[s]
 	if slices.ContainsFunc(state.replicas, func(r int) bool { return !slices.Contains(s.Report.Replicas, r) }) {
@@ -74,7 +74,7 @@ func (e *Engine) reported(s *fleet.Switch) {
 }
 
 // orphaned reports whether it falls to this controller to deal with a rule.
-func (e *Engine) orphaned(s *fleet.Switch, cookie uint64) bool {
+func (e *Engine) orphaned(s *session.Switch, cookie uint64) bool {
 	if kind := kindOf(cookie); kind != kindFlow && kind != kindTree {
 		return false
 	}
@@ -89,7 +89,7 @@ func (e *Engine) tickSweep() {
 	if e.sweep.due == nil || e.sweep.running || e.ticks < e.sweep.at {
 		return
 	}
-	if e.ticks < startTicks && slices.ContainsFunc(e.registry.Switches, func(name string) bool { return !e.Fleet.Switch(name).Connected() }) {
+	if e.ticks < startTicks && slices.ContainsFunc(e.registry.Switches, func(name string) bool { return !e.Sessions.Switch(name).Connected() }) {
 		e.sweep.at = e.ticks + sweepTicks
 		return
 	}
@@ -101,7 +101,7 @@ func (e *Engine) tickSweep() {
 		if reading--; reading > 0 {
 			return
 		}
-		e.Fleet.Barrier(func() { // by now the flows that were taken over have their rules
+		e.Sessions.Barrier(func() { // by now the flows that were taken over have their rules
 			if e.sweep.stranded {
 				deletions = e.sweep.denied
 				for s := range due {
@@ -133,7 +133,7 @@ func (e *Engine) tickSweep() {
 
 // takeOver reopens an old rule's flow if it is allowed, and returns what is then
 // left to delete.
-func (e *Engine) takeOver(s *fleet.Switch, rule *openflow.FlowStats, seen map[uint64]bool) (deletions []func()) {
+func (e *Engine) takeOver(s *session.Switch, rule *openflow.FlowStats, seen map[uint64]bool) (deletions []func()) {
 	t := tupleOf(&rule.Match.Key)
 	if rule.Cookie&cookieReply != 0 {
 		t = t.reversed()

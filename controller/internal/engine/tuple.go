@@ -20,7 +20,7 @@ func (t *tuple) isICMP() bool {
 func (t tuple) reversed() tuple { return tuple{t.Reversed()} }
 
 // ask is the tuple as the policy takes it.
-func (t *tuple) ask(src, dst *policy.Party) policy.Flow {
+func (t *tuple) ask(src, dst *policy.Class) policy.Flow {
 	f := policy.Flow{Src: src, Dst: dst, Type: t.Type, Proto: t.Proto}
 	f.SrcPort, f.DstPort = t.PolicyPorts()
 	return f
@@ -58,7 +58,7 @@ func (d *dormant) add(t tuple, now time.Duration) {
 	if d.young == nil || len(d.young) == maxDormant {
 		d.young, d.old = map[tuple]time.Duration{}, d.young
 	}
-	d.young[t] = now + t.Patience()
+	d.young[t] = now + t.Timeout()
 }
 
 func (d *dormant) has(t tuple, now time.Duration) bool { return now < max(d.young[t], d.old[t]) }

@@ -7,7 +7,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/fleet"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -31,7 +31,7 @@ const (
 )
 
 type heldFrame struct {
-	at    fleet.End
+	at    session.End
 	frame []byte
 	again waitKind
 }
@@ -166,9 +166,9 @@ func (e *Engine) seek(mac packet.MAC, m *miss) {
 			return
 		}
 		ask := func() {
-			for s := range e.Fleet.Connected() {
+			for s := range e.Sessions.Connected() {
 				for n := range s.Ports {
-					if at := (fleet.End{Switch: s, Port: n}); e.forHosts(at) && binding.MayBeAt(e.registry, mac, placeOf(at)) && e.copies.Take(e.now(), 1) {
+					if at := (session.End{Switch: s, Port: n}); e.forHosts(at) && binding.MayBeAt(e.registry, mac, placeOf(at)) && e.copies.Take(e.now(), 1) {
 						emit(at, frame)
 					}
 				}

@@ -27,7 +27,7 @@ import (
 
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/controller/internal/store"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 )
 
 // All chosen. The bounds on a commit are within etcd's.
@@ -79,7 +79,7 @@ func unstamp(text string) int64 {
 
 // Config is what a journal needs besides its store.
 type Config struct {
-	Replica letter.Replica
+	Replica control.Replica
 	Limits  func() registry.Journal // asked at each trim, from another goroutine
 	Log     *zap.Logger
 }

@@ -19,9 +19,9 @@ import (
 )
 
 const (
-	ttl              = 10 // seconds; short, because hosts come and go
-	upstreamPatience = 2 * time.Second
-	timeLabel        = "at-20060102-150405"
+	ttl             = 10 // seconds; short, because hosts come and go
+	upstreamTimeout = 2 * time.Second
+	timeLabel       = "at-20060102-150405"
 )
 
 // answer gives the reply, or a function that may take long to find it.
@@ -171,7 +171,7 @@ func (s *server) forward(ctx context.Context, q *query, upstream []string) *dns.
 	opt := q.IsEdns0()
 	out.CheckingDisabled = q.CheckingDisabled
 	out.SetEdns0(maxDatagram, opt != nil && opt.Do())
-	client := dns.Client{Net: q.network, Timeout: upstreamPatience}
+	client := dns.Client{Net: q.network, Timeout: upstreamTimeout}
 	for _, address := range upstream {
 		if _, _, err := net.SplitHostPort(address); err != nil {
 			address = net.JoinHostPort(address, "53")

@@ -22,7 +22,7 @@ const (
 	maxSlow     = 512 // queries that wait for an upstream server or the journal
 	maxHostSlow = 64
 	maxDatagram = 1232
-	tcpPatience = 10 * time.Second
+	tcpTimeout  = 10 * time.Second
 )
 
 // ErrRefused is Who's answer to an asker who may not read the journal.
@@ -102,7 +102,7 @@ func (s *server) converse(ctx context.Context, c *dns.Conn) {
 	defer c.Close()
 	defer context.AfterFunc(ctx, func() { c.Close() })()
 	replies := make(chan []byte, 1)
-	for c.SetDeadline(time.Now().Add(tcpPatience)) == nil {
+	for c.SetDeadline(time.Now().Add(tcpTimeout)) == nil {
 		query, err := c.ReadMsgHeader(nil)
 		if err != nil || !s.handle(ctx, query, c.RemoteAddr(), func(reply []byte) { replies <- reply }) {
 			return

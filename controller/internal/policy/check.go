@@ -15,7 +15,7 @@ import (
 // Limits on the search for warnings, all chosen.
 const (
 	maxWarnings = 1000
-	maxPairs    = 1 << 28 // of terms compared, or of terms and kinds of party
+	maxPairs    = 1 << 28 // of terms compared, or of terms and kinds of class
 )
 
 // Report is what Check finds.

@@ -78,7 +78,7 @@ func (p *Policy) verify(e *expectation, budget *int) error {
 	for _, from := range sources {
 		for _, to := range targets {
 			for _, s := range pieces {
-				if v := p.decide(from.party, to.party, s.probe()); !e.met(v) {
+				if v := p.decide(from.class, to.class, s.probe()); !e.met(v) {
 					why := "no rule matches"
 					if v.Rule != nil {
 						why = fmt.Sprintf("%v: %s", v.Rule.At, textfile.Printable(v.Rule.Text))
@@ -120,17 +120,17 @@ func (p *Policy) pieces(service string, both bool) (spans, error) {
 	return all.and(p.blocks).split(p.ports[dst].cuts), nil
 }
 
-// end is a party with the name that a person gave it.
+// end is a class with the name that a person gave it.
 type end struct {
 	name  string
-	party *Party
+	class *Class
 }
 
 func distinct(ends []end) []end {
-	seen := map[*Party]bool{}
+	seen := map[*Class]bool{}
 	return slices.DeleteFunc(ends, func(e end) bool {
-		again := seen[e.party]
-		seen[e.party] = true
+		again := seen[e.class]
+		seen[e.class] = true
 		return again
 	})
 }
@@ -180,8 +180,8 @@ func (p *Policy) ends(text string) (ends []end, err error) {
 	return ends, nil
 }
 
-// placed is the party, with a pinned host at its pin unless told otherwise.
-func (p *Policy) placed(id Identity) *Party {
+// placed is the class, with a pinned host at its pin unless told otherwise.
+func (p *Policy) placed(id Identity) *Class {
 	host := p.registry.Hosts[id.Host]
 	if id.Host == registry.Outside {
 		host = p.registry.Hosts[p.registry.Gateway]
@@ -189,7 +189,7 @@ func (p *Policy) placed(id Identity) *Party {
 	if id.Points == nil && host != nil && host.Pin != nil {
 		id.Points = pointsOf(p.registry, *host.Pin)
 	}
-	return p.Party(id)
+	return p.Class(id)
 }
 
 func pointsOf(r *registry.Registry, place middlebox.Place) []string {

@@ -159,7 +159,7 @@ func TestAgreesWithANaiveEvaluator(t *testing.T) {
 					ids[i].Users = []binding.User{{Name: f.user[i]}}
 				}
 			}
-			flow := policy.Flow{Src: p.Party(ids[0]), Dst: p.Party(ids[1]), Type: f.ether, Proto: f.proto, SrcPort: f.port[0], DstPort: f.port[1]}
+			flow := policy.Flow{Src: p.Class(ids[0]), Dst: p.Class(ids[1]), Type: f.ether, Proto: f.proto, SrcPort: f.port[0], DstPort: f.port[1]}
 			got := p.Decide(flow)
 			want, line := naive(layers, f)
 			if !got.Same(want) || cmp.Or(got.Rule, &policy.Rule{}).At.Line != line {
@@ -177,7 +177,7 @@ func TestAgreesWithANaiveEvaluator(t *testing.T) {
 			ann, _ := naive(layers, f)
 			f.user[0] = "bob"
 			bob, _ := naive(layers, f)
-			flow.Src = p.Party(ids[0])
+			flow.Src = p.Class(ids[0])
 			if got := p.Decide(flow); got.Action != max(ann.Action, bob.Action) || !got.Same(ann) && !got.Same(bob) {
 				t.Fatalf("seed %d: %v and %v together give %v", seed, ann, bob, got)
 			}
@@ -229,7 +229,7 @@ func large(t testing.TB) (*policy.Policy, []policy.Flow) {
 	for i := range 500 {
 		fmt.Fprintf(&users, "u%d:$argon2id$x\n", i)
 	}
-	party := func(end string, host int) string {
+	class := func(end string, host int) string {
 		group := fmt.Sprintf("in(g%d, H%s)", host/10, end)
 		return pick(r, group, group, fmt.Sprintf("h%s([h%d, h%d])", strings.ToLower(end), host, r.IntN(2000)), fmt.Sprintf("u%s(u%d)", strings.ToLower(end), host%500))
 	}
@@ -241,18 +241,18 @@ func large(t testing.TB) (*policy.Policy, []policy.Flow) {
 		a, b, port := r.IntN(2000), r.IntN(2000), r.IntN(30_000)
 		aims = append(aims, [3]int{a, b, port})
 		fmt.Fprintf(&text, "%s <= %s ^ %s ^ %s\n", pick(r, "allow()", "allow()", "deny()", "waypoint(ids)", "rate(5Mbit/s)"),
-			party("SRC", a), pick(r, party("DST", b), party("DST", b), "!"+party("DST", a), "("+party("DST", b)+" | apdst(s2))"),
+			class("SRC", a), pick(r, class("DST", b), class("DST", b), "!"+class("DST", a), "("+class("DST", b)+" | apdst(s2))"),
 			pick(r, fmt.Sprintf("tpdst(tcp/%d)", port), fmt.Sprintf("tpdst(%d-%d)", port, port+99), fmt.Sprintf("tpdst([http, %d])", port), "protocol(udp) ^ tpsrc(0-1023)"))
 	}
 	p := load(t, text.String(), "n", net.String(), "users", users.String())
-	parties := make([]*policy.Party, 2000)
-	for i := range parties {
-		parties[i] = p.Party(policy.Identity{Host: fmt.Sprint("h", i), Users: []binding.User{{Name: fmt.Sprint("u", i%500)}}, Points: []string{pick(r, "s1", "s2")}})
+	classes := make([]*policy.Class, 2000)
+	for i := range classes {
+		classes[i] = p.Class(policy.Identity{Host: fmt.Sprint("h", i), Users: []binding.User{{Name: fmt.Sprint("u", i%500)}}, Points: []string{pick(r, "s1", "s2")}})
 	}
 	flows := make([]policy.Flow, 1<<16)
 	for i := range flows {
 		aim := pick(r, pick(r, aims...), [3]int{r.IntN(2000), r.IntN(2000), r.IntN(1 << 16)})
-		flows[i] = policy.Flow{Src: parties[aim[0]], Dst: parties[aim[1]], Type: packet.TypeIPv4, Proto: packet.ProtoTCP, SrcPort: uint16(r.Uint32()), DstPort: uint16(aim[2])}
+		flows[i] = policy.Flow{Src: classes[aim[0]], Dst: classes[aim[1]], Type: packet.TypeIPv4, Proto: packet.ProtoTCP, SrcPort: uint16(r.Uint32()), DstPort: uint16(aim[2])}
 	}
 	return p, flows
 }
@@ -263,9 +263,9 @@ func TestPortsThatShareARowStayApart(t *testing.T) {
 		fmt.Fprintf(&text, "allow() <= tpdst(udp/%d)\n", port)
 	}
 	p := load(t, text.String())
-	party := p.Party(policy.Identity{Host: "desk"})
+	class := p.Class(policy.Identity{Host: "desk"})
 	for port := range uint16(10_000) {
-		if v := p.Decide(policy.Flow{Src: party, Dst: party, Type: packet.TypeIPv6, Proto: packet.ProtoUDP, DstPort: port}); (v.Action == policy.Allow) != (port%2 == 0) {
+		if v := p.Decide(policy.Flow{Src: class, Dst: class, Type: packet.TypeIPv6, Proto: packet.ProtoUDP, DstPort: port}); (v.Action == policy.Allow) != (port%2 == 0) {
 			t.Fatalf("port %d gets %v", port, v)
 		}
 	}

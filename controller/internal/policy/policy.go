@@ -2,7 +2,7 @@
 //
 // Each rule is expanded to terms, plain conjunctions, and the terms are sorted
 // so that the first one to match a flow decides it. A term asks four independent
-// things: of the source, of the destination, and of either port. So each party
+// things: of the source, of the destination, and of either port. So each class
 // and each stretch of ports keeps one bit for each term, and a check is the AND
 // of four rows of bits. A loaded Policy is safe for concurrent use.
 package policy
@@ -81,7 +81,7 @@ func (r *Rule) constrains() bool { return r.Kbps != 0 || r.HasQueue }
 
 // Flow is the request of a connection. For ICMP, DstPort is the type and SrcPort 0.
 type Flow struct {
-	Src, Dst         *Party // from the policy that decides
+	Src, Dst         *Class // from the policy that decides
 	Type             packet.EtherType
 	Proto            packet.Proto
 	SrcPort, DstPort uint16
@@ -148,7 +148,7 @@ type Policy struct {
 	constrained termSet // the terms with a rate or a queue
 	ports       [2]portIndex
 	blocks      spans
-	parties     partyCache
+	classes     classCache
 }
 
 // Load reads the registry's policy and tests its expect lines. An error about
@@ -185,14 +185,14 @@ func (p *Policy) Decide(f Flow) Verdict {
 	return p.decide(f.Src, f.Dst, [2]key{keyOf(f.Type, f.Proto, f.SrcPort), keyOf(f.Type, f.Proto, f.DstPort)})
 }
 
-func (p *Policy) decide(from, to *Party, keys [2]key) (best Verdict) {
+func (p *Policy) decide(from, to *Class, keys [2]key) (best Verdict) {
 	if from == nil || to == nil || from.policy != p || to.policy != p {
 		return best
 	}
 	s := p.search(keys)
 	for i := range from.users {
 		for j := range to.users {
-			s.parties = [2]termSet{from.users[i][src], to.users[j][dst]}
+			s.classes = [2]termSet{from.users[i][src], to.users[j][dst]}
 			if v := s.verdict(); i+j == 0 || v.looser(&best) {
 				best = v
 			}
@@ -205,7 +205,7 @@ func (p *Policy) decide(from, to *Party, keys [2]key) (best Verdict) {
 type search struct {
 	*Policy
 	keys          [2]key
-	rows, parties [2]termSet
+	rows, classes [2]termSet
 }
 
 func (p *Policy) search(keys [2]key) search {
@@ -217,7 +217,7 @@ func (s *search) next(from, to int, among termSet) int {
 	if from >= to {
 		return -1
 	}
-	a, b, c := s.parties[src], s.parties[dst], s.rows[dst]
+	a, b, c := s.classes[src], s.classes[dst], s.rows[dst]
 	skip := summaryWords(len(s.terms))
 	for top := from >> 12; top<<12 < to; top++ {
 		for words := a[top] & b[top] & c[top] & among[top]; words != 0; words &= words - 1 {

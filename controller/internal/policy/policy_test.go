@@ -242,21 +242,21 @@ func TestReports(t *testing.T) {
 	}
 }
 
-func TestPartiesAreSharedAndBelongToOnePolicy(t *testing.T) {
+func TestClassesAreSharedAndBelongToOnePolicy(t *testing.T) {
 	const text = "allow() <= hsrc([desk, laptop])"
 	p := load(t, text)
-	var parties [3]*policy.Party
+	var classes [3]*policy.Class
 	var group sync.WaitGroup
 	for i, host := range []string{"desk", "laptop", "web"} {
-		group.Go(func() { parties[i] = p.Party(policy.Identity{Host: host}) })
+		group.Go(func() { classes[i] = p.Class(policy.Identity{Host: host}) })
 	}
 	group.Wait()
-	if parties[0] != parties[1] || parties[0] == parties[2] {
+	if classes[0] != classes[1] || classes[0] == classes[2] {
 		t.Error("only desk and laptop are alike")
 	}
-	f := policy.Flow{Src: parties[0], Dst: parties[2], Type: packet.TypeARP}
+	f := policy.Flow{Src: classes[0], Dst: classes[2], Type: packet.TypeARP}
 	if p.Decide(f).Action != policy.Allow || load(t, text).Decide(f).Action != policy.Deny {
-		t.Error("a party must pass in its own policy only")
+		t.Error("a class must pass in its own policy only")
 	}
 	if n := testing.AllocsPerRun(100, func() { p.Decide(f) }); n != 0 {
 		t.Errorf("%v allocations", n)

@@ -58,7 +58,7 @@ type Explanation struct {
 	Incomplete bool   `json:"incomplete"`
 }
 
-// Case is one pair of parties and a part of the service with one verdict.
+// Case is one pair of classes and a part of the service with one verdict.
 type Case struct {
 	Source      string  `json:"source"`
 	Destination string  `json:"destination"`
@@ -73,14 +73,14 @@ type Case struct {
 
 // Explain takes the ends and the service as an expect line does.
 func (p *Policy) Explain(source, destination, service string) (Explanation, error) {
-	return p.ExplainAs(source, destination, [2]*Party{}, service)
+	return p.ExplainAs(source, destination, [2]*Class{}, service)
 }
 
-// ExplainAs is Explain, but an end whose party is given is that party under any name.
-func (p *Policy) ExplainAs(source, destination string, known [2]*Party, service string) (e Explanation, err error) {
-	ends := func(text string, party *Party) ([]end, error) {
-		if party != nil {
-			return []end{{text, party}}, nil
+// ExplainAs is Explain, but an end whose class is given is that class under any name.
+func (p *Policy) ExplainAs(source, destination string, known [2]*Class, service string) (e Explanation, err error) {
+	ends := func(text string, class *Class) ([]end, error) {
+		if class != nil {
+			return []end{{text, class}}, nil
 		}
 		return p.ends(text)
 	}
@@ -92,18 +92,18 @@ func (p *Policy) ExplainAs(source, destination string, known [2]*Party, service 
 	}
 	for _, from := range sources {
 		for _, to := range targets {
-			for _, run := range p.runs(from.party, to.party, pieces) {
+			for _, run := range p.runs(from.class, to.class, pieces) {
 				if e.Incomplete = len(e.Cases) == maxCases; e.Incomplete {
 					return e, nil
 				}
-				v := p.decide(from.party, to.party, run.probe())
+				v := p.decide(from.class, to.class, run.probe())
 				_, proto, port := run.low.split()
 				if run.end != run.low+1 {
 					proto, port = 0, 0
 				}
 				e.Cases = append(e.Cases, Case{
 					from.name, to.name, run.String(), v.outcome(),
-					p.matching(from.party, to.party, run, 0, p.requests, v.Rule), p.matching(from.party, to.party, run, p.requests, len(p.terms), nil),
+					p.matching(from.class, to.class, run, 0, p.requests, v.Rule), p.matching(from.class, to.class, run, p.requests, len(p.terms), nil),
 					proto, port,
 				})
 			}
@@ -123,7 +123,7 @@ func extend(last *span, s span) bool {
 }
 
 // runs joins the neighbors among pieces that one rule decides alike.
-func (p *Policy) runs(from, to *Party, pieces spans) (runs spans) {
+func (p *Policy) runs(from, to *Class, pieces spans) (runs spans) {
 	var last Verdict
 	for i, s := range pieces {
 		v := p.decide(from, to, s.probe())
@@ -136,13 +136,13 @@ func (p *Policy) runs(from, to *Party, pieces spans) (runs spans) {
 }
 
 // matching lists the rules of the terms in [first, end) that match the start of a span.
-func (p *Policy) matching(from, to *Party, at span, first, end int, except *Rule) []Line {
+func (p *Policy) matching(from, to *Class, at span, first, end int, except *Rule) []Line {
 	s := p.search(at.probe())
-	for side, party := range []*Party{from, to} {
-		s.parties[side] = newTermSet(len(p.terms))
-		for _, u := range party.users {
+	for side, class := range []*Class{from, to} {
+		s.classes[side] = newTermSet(len(p.terms))
+		for _, u := range class.users {
 			for w, word := range u[side] {
-				s.parties[side][w] |= word
+				s.classes[side][w] |= word
 			}
 		}
 	}
@@ -200,16 +200,16 @@ func (p *Policy) Matrix(names, serviceNames []string) (m Matrix, err error) {
 		if err != nil {
 			return m, err
 		}
-		table, known := Table{Service: service}, map[[2]*Party]string{}
+		table, known := Table{Service: service}, map[[2]*Class]string{}
 		for _, from := range ends {
 			row := make([]string, len(ends))
 			for i, to := range ends {
-				pair := [2]*Party{from.party, to.party}
+				pair := [2]*Class{from.class, to.class}
 				if known[pair] == "" {
 					if budget -= len(pieces); budget < 0 {
 						return m, fmt.Errorf("this matrix needs more than %d checks; name fewer hosts or narrower services", maxProbes)
 					}
-					known[pair] = p.summary(from.party, to.party, pieces)
+					known[pair] = p.summary(from.class, to.class, pieces)
 				}
 				row[i] = known[pair]
 			}
@@ -228,7 +228,7 @@ func (p *Policy) present() []string {
 	})
 }
 
-func (p *Policy) summary(from, to *Party, pieces spans) string {
+func (p *Policy) summary(from, to *Class, pieces spans) string {
 	loosest, mixed := p.decide(from, to, pieces[0].probe()), false
 	for _, s := range pieces[1:] {
 		v := p.decide(from, to, s.probe())
@@ -258,15 +258,15 @@ type Change struct {
 	After        Outcome `json:"after"`
 }
 
-// Ends are parties that neither policy tells apart.
+// Ends are classes that neither policy tells apart.
 type Ends struct {
 	Names []string `json:"names"` // the first few
 	Count int      `json:"count"`
 }
 
-type class struct {
+type cohort struct {
 	Ends
-	parties [2]*Party
+	classes [2]*Class
 }
 
 // Diff compares two policies for each host of either registry, alone and with each
@@ -274,18 +274,18 @@ type class struct {
 // an ephemeral source port. A host that one registry lacks is unregistered there.
 func Diff(before, after *Policy) Difference {
 	both := [2]*Policy{before, after}
-	classes, all := classify(both)
+	cohorts, all := classify(both)
 	d := Difference{Changes: []Change{}, Incomplete: !all}
 	pieces := before.blocks.and(after.blocks).split(before.ports[dst].cuts).split(after.ports[dst].cuts)
 	budget := maxProbes
-	for _, from := range classes {
-		for _, to := range classes {
+	for _, from := range cohorts {
+		for _, to := range cohorts {
 			var run span
 			var last [2]Verdict
 			for _, s := range pieces {
 				var v [2]Verdict
 				for i, p := range both {
-					v[i] = p.decide(from.parties[i], to.parties[i], s.probe())
+					v[i] = p.decide(from.classes[i], to.classes[i], s.probe())
 				}
 				switch budget -= 2; {
 				case budget < 0, !v[0].Same(v[1]) && len(d.Changes) == maxChanges:
@@ -305,8 +305,8 @@ func Diff(before, after *Policy) Difference {
 	return d
 }
 
-func classify(both [2]*Policy) (classes []*class, all bool) {
-	const maxClasses, maxIdentities = 1024, 1 << 16
+func classify(both [2]*Policy) (cohorts []*cohort, all bool) {
+	const maxCohorts, maxIdentities = 1024, 1 << 16
 	names, logins := []string{}, []string{""}
 	for _, p := range both {
 		names, logins = append(names, p.present()...), slices.AppendSeq(logins, maps.Keys(p.registry.Accounts))
@@ -319,13 +319,13 @@ func classify(both [2]*Policy) (classes []*class, all bool) {
 	slices.Sort(names)
 	slices.Sort(logins)
 	names = slices.Compact(names)
-	known, count := map[[2]*Party]*class{}, 0
+	known, count := map[[2]*Class]*cohort{}, 0
 	for _, login := range slices.Compact(logins) {
 		for _, host := range names {
-			if count++; count > maxIdentities || len(classes) == maxClasses {
-				return classes, false
+			if count++; count > maxIdentities || len(cohorts) == maxCohorts {
+				return cohorts, false
 			}
-			var parties [2]*Party
+			var classes [2]*Class
 			for i, p := range both {
 				id := Identity{Host: host}
 				if p.registry.Hosts[host] == nil && host != registry.Outside {
@@ -334,12 +334,12 @@ func classify(both [2]*Policy) (classes []*class, all bool) {
 				if login != "" && p.registry.HasUser(login) {
 					id.Users = []binding.User{{Name: login}}
 				}
-				parties[i] = p.placed(id)
+				classes[i] = p.placed(id)
 			}
-			c := known[parties]
+			c := known[classes]
 			if c == nil {
-				c = &class{parties: parties}
-				known[parties], classes = c, append(classes, c)
+				c = &cohort{classes: classes}
+				known[classes], cohorts = c, append(cohorts, c)
 			} else if alone := slices.Contains(c.Names, host); alone {
 				continue // the login changes nothing
 			}
@@ -348,5 +348,5 @@ func classify(both [2]*Policy) (classes []*class, all bool) {
 			}
 		}
 	}
-	return classes, true
+	return cohorts, true
 }

@@ -224,7 +224,7 @@ func (x *portIndex) find(k key) (row int) {
 
 func (x *portIndex) row(k key) termSet { return x.rows[x.find(k)] }
 
-// Region is traffic that has one verdict for any pair of parties. Each range is
+// Region is traffic that has one verdict for any pair of classes. Each range is
 // inclusive. Either Types is one version of IP, or the region is all in Types that
 // is not IP, whatever its protocol and ports.
 type Region struct {

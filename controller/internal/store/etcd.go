@@ -106,9 +106,9 @@ func (e *etcd) newMember(index int) *member {
 }
 
 // call runs a request on the member in use, and moves on from one that fails.
-func (e *etcd) call(patience time.Duration, request func(context.Context, *clientv3.Client) error) error {
+func (e *etcd) call(timeout time.Duration, request func(context.Context, *clientv3.Client) error) error {
 	m := e.member.Load()
-	ctx, cancel := context.WithTimeout(m.ctx, patience)
+	ctx, cancel := context.WithTimeout(m.ctx, timeout)
 	defer cancel()
 	err := request(ctx, m.Client)
 	if err == nil {

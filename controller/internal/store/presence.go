@@ -103,11 +103,11 @@ func (s *Store) Attend(life time.Duration, self func() Replica) (err error) {
 
 // beat renews the listing, and then asks a quorum for the turn. Once the copy has
 // reached that, it is known to have been current when the beat began.
-func (s *Store) beat(life, patience time.Duration, self Replica) error {
+func (s *Store) beat(life, timeout time.Duration, self Replica) error {
 	sh, began := s.shared, time.Now()
 	var answer *clientv3.TxnResponse
 	var taken bool
-	if err := sh.call(patience, func(ctx context.Context, c *clientv3.Client) (err error) {
+	if err := sh.call(timeout, func(ctx context.Context, c *clientv3.Client) (err error) {
 		if taken, err = sh.list(ctx, c, life, self); err != nil || taken {
 			return err
 		}

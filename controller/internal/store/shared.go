@@ -23,8 +23,8 @@ import (
 const turnKey = "t"
 
 const (
-	lagPatience    = 300 * time.Millisecond // for the watch, before reading all of the state
-	updatePatience = 5 * time.Second
+	lagTimeout    = 300 * time.Millisecond // for the watch, before reading all of the state
+	updateTimeout = 5 * time.Second
 )
 
 var errBehind = errors.New("another replica went first")
@@ -86,7 +86,7 @@ func (sh *shared) takeTurn(changes []Change) (turn int64, err error) {
 // catchUp brings the copy to a turn. It lets go of the store's lock meanwhile.
 func (s *Store) catchUp(turn int64) error {
 	for start := time.Now(); s.shared.turn.Load() < turn; {
-		if time.Since(start) > lagPatience {
+		if time.Since(start) > lagTimeout {
 			return s.readAll()
 		}
 		s.mu.Unlock()
@@ -160,7 +160,7 @@ func (s *Store) watch() {
 				select { // the turn may be older than what etcd still keeps
 				case <-sh.ctx.Done():
 				case <-sh.rewatch:
-				case <-time.After(lagPatience):
+				case <-time.After(lagTimeout):
 				}
 			}
 		}

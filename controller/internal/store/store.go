@@ -137,7 +137,7 @@ func (s *Store) Update(change func(*Tx) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for start := time.Now(); ; {
-		if err := s.attempt(change); !errors.Is(err, errBehind) || time.Since(start) > updatePatience {
+		if err := s.attempt(change); !errors.Is(err, errBehind) || time.Since(start) > updateTimeout {
 			return err
 		}
 	}

@@ -95,7 +95,7 @@ func (s *ldapServer) converse(ctx context.Context, name, password string) (none 
 		wire = tls.Client(raw, s.tls)
 	}
 	c := ldap.NewConn(wire, s.tlsFirst)
-	c.SetTimeout(patience)
+	c.SetTimeout(timeout)
 	c.Start()
 	defer c.Close()
 	if s.startTLS {
@@ -139,7 +139,7 @@ func (s *ldapServer) bindSelf(c *ldap.Conn) error {
 func search(c *ldap.Conn, base, filter string, limit int, attributes ...string) (*ldap.SearchResult, error) {
 	return c.Search(&ldap.SearchRequest{
 		BaseDN: base, Scope: ldap.ScopeWholeSubtree, Filter: filter, Attributes: attributes,
-		SizeLimit: limit, EnforceSizeLimit: true, TimeLimit: int(patience.Seconds()),
+		SizeLimit: limit, EnforceSizeLimit: true, TimeLimit: int(timeout.Seconds()),
 	})
 }
 

@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	maxName  = 256
-	patience = 10 * time.Second // for one login
+	maxName = 256
+	timeout = 10 * time.Second // for one login
 )
 
 // ErrRefused is a wrong name or password. It does not say which.
@@ -60,7 +60,7 @@ func (d *Directory) Authenticate(ctx context.Context, name, password string) (bi
 		strings.EqualFold(name, registry.Unauthenticated) || password == "" || len(password) > MaxPassword {
 		return binding.User{}, ErrRefused
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	h, local := d.accounts[name]
 	if !local {

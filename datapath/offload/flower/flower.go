@@ -57,8 +57,8 @@ func Open(software bool, log *zap.Logger) (offload.Device, error) {
 	if err != nil {
 		return nil, fmt.Errorf("opening a netlink socket: %w", err)
 	}
-	patience := &unix.Timeval{Sec: 10}
-	if err := errors.Join(socket.SetSendTimeout(patience), socket.SetReceiveTimeout(patience), socket.SetExtAck(true)); err != nil {
+	timeout := &unix.Timeval{Sec: 10}
+	if err := errors.Join(socket.SetSendTimeout(timeout), socket.SetReceiveTimeout(timeout), socket.SetExtAck(true)); err != nil {
 		socket.Close()
 		return nil, fmt.Errorf("setting up a netlink socket: %w", err)
 	}

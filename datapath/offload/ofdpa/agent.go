@@ -10,8 +10,8 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 )
 
-// patience bounds a connection attempt, and each exchange.
-const patience = 10 * time.Second
+// timeout bounds a connection attempt, and each exchange.
+const timeout = 10 * time.Second
 
 // agent is a connection to the switch's OpenFlow agent. It reads only during an
 // exchange; the polling of counters is frequent enough to answer echoes.
@@ -27,7 +27,7 @@ func dial(address string) (*agent, error) {
 	if path, ok := strings.CutPrefix(address, "unix:"); ok {
 		network, target = "unix", path
 	}
-	conn, err := net.DialTimeout(network, target, patience)
+	conn, err := net.DialTimeout(network, target, timeout)
 	if err != nil {
 		return nil, fmt.Errorf("%w; give the HOST:PORT or unix:PATH where the OF-DPA agent listens", err)
 	}
@@ -40,7 +40,7 @@ func dial(address string) (*agent, error) {
 }
 
 func (a *agent) greet() error {
-	if err := a.conn.SetDeadline(time.Now().Add(patience)); err != nil {
+	if err := a.conn.SetDeadline(time.Now().Add(timeout)); err != nil {
 		return err
 	}
 	if _, err := a.conn.Write(openflow.Hello{}.Append(nil, 0)); err != nil {
@@ -90,7 +90,7 @@ func (a *agent) exchange(decode func(body []byte) error, requests []openflow.App
 		a.xid++
 		out = r.Append(out, a.xid)
 	}
-	err := a.conn.SetDeadline(time.Now().Add(patience))
+	err := a.conn.SetDeadline(time.Now().Add(timeout))
 	if err == nil {
 		_, err = a.conn.Write(out)
 	}

@@ -37,7 +37,7 @@ type Sighting struct {
 	Frame    []byte
 }
 
-const patience = 30 * time.Second
+const timeout = 30 * time.Second
 
 // marker opens the payload of every test frame, and a serial number follows it.
 const marker = "weir offloadtest"
@@ -131,7 +131,7 @@ func (s *suite) expect(what string, in offload.PortNumber, frame []byte, want Si
 	s.t.Helper()
 	s.serial++
 	s.Inject(in, frame)
-	for limit := time.After(patience); ; {
+	for limit := time.After(timeout); ; {
 		select {
 		case got := <-s.Seen:
 			if !bytes.Contains(got.Frame, []byte(marker)) {
@@ -174,7 +174,7 @@ func (s *suite) finish(id offload.ID, want offload.Counts) {
 			got.Packets, got.Bytes = got.Packets+n.Packets, got.Bytes+n.Bytes
 		}
 	}
-	for start := time.Now(); got.Packets < want.Packets && time.Since(start) < patience; time.Sleep(5 * time.Millisecond) {
+	for start := time.Now(); got.Packets < want.Packets && time.Since(start) < timeout; time.Sleep(5 * time.Millisecond) {
 		s.must(s.Device.Counters(add))
 	}
 	s.must(s.Device.Counters(add))

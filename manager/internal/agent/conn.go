@@ -28,8 +28,8 @@ const (
 	turnBytes    = 32 << 10 // taken from a queue at a time
 	errorBytes   = 64       // of a request that its error quotes; from the specification
 
-	silentProbes    = 3  // periods of silence that end a connection
-	passivePatience = 12 // times as long, since a tool may be writing to a pager
+	silentProbes   = 3  // periods of silence that end a connection
+	passiveTimeout = 12 // times as long, since a tool may be writing to a pager
 )
 
 var (
@@ -215,7 +215,7 @@ func (c *Conn) watch() {
 	defer c.shut()
 	period := c.agent.config.Probe
 	if c.options.Passive {
-		period *= passivePatience
+		period *= passiveTimeout
 	}
 	for silent := 0; ; {
 		select {

@@ -16,7 +16,7 @@ import (
 	"github.com/weirswitch/weir/switchcore/learning"
 )
 
-const patience = 60 * time.Second
+const timeout = 60 * time.Second
 
 type fakePorts struct{ tell func(ports.Event) }
 
@@ -72,7 +72,7 @@ type peer struct {
 }
 
 func newPeer(t *testing.T, conn net.Conn) *peer {
-	must(t, conn.SetDeadline(time.Now().Add(patience)))
+	must(t, conn.SetDeadline(time.Now().Add(timeout)))
 	t.Cleanup(func() { conn.Close() })
 	return &peer{conn, t, openflow.NewReader(conn), make(chan error, 1)}
 }

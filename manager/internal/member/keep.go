@@ -10,8 +10,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/statedir"
 )
@@ -85,9 +85,9 @@ func (m *Member) onRenewal(_ *Link, der []byte) error {
 }
 
 // The revoked are kept so that a restarted switch does not believe them while
-// it waits for its first Welcome.
+// it waits for its first Accept.
 func (m *Member) loadRevoked() (err error) {
-	m.revoked, err = restore[[letter.MaxReplicas][]packet.MAC](m.config.StateDir, revokedFile)
+	m.revoked, err = restore[[control.MaxReplicas][]packet.MAC](m.config.StateDir, revokedFile)
 	m.applyRevoked()
 	return err
 }
@@ -97,7 +97,7 @@ func (m *Member) applyRevoked() {
 	n.step(func() { n.machine.Revoke(slices.Concat(m.revoked[:]...)) })
 }
 
-func (m *Member) setRevoked(replica letter.Replica, ids []packet.MAC) {
+func (m *Member) setRevoked(replica control.Replica, ids []packet.MAC) {
 	m.keeping.Lock()
 	defer m.keeping.Unlock()
 	if slices.Equal(m.revoked[replica], ids) {

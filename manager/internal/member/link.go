@@ -17,8 +17,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/channel"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/manager/internal/agent"
@@ -32,24 +32,24 @@ const (
 	// the old one first.
 	redialTicks = 28
 
-	idleProbe    = 200 * time.Millisecond
-	quickProbe   = 5 * time.Millisecond // on a new path, and while packet-ins are in doubt
-	quickProbes  = 40                   // on one path, before slowing to neighbor.Tick
-	reportEvery  = 15 * time.Second
-	welcomeTime  = 10 * time.Second
-	firstRefusal = 100 * time.Millisecond // the pause after a failed call; doubles
-	lastRefusal  = 1600 * time.Millisecond
+	idleProbe     = 200 * time.Millisecond
+	quickProbe    = 5 * time.Millisecond // on a new path, and while packet-ins are in doubt
+	quickProbes   = 40                   // on one path, before slowing to neighbor.Tick
+	reportEvery   = 15 * time.Second
+	acceptTimeout = 10 * time.Second
+	firstRefusal  = 100 * time.Millisecond // the pause after a failed call; doubles
+	lastRefusal   = 1600 * time.Millisecond
 )
 
 // Link is a connection to one controller.
 type Link struct {
-	replica       letter.Replica
+	replica       control.Replica
 	channel       *channel.Conn
 	conn          *agent.Conn // set before any reader runs
 	started       time.Time
 	probe, report chan struct{}
 	done          chan struct{}
-	welcomed      atomic.Bool
+	accepted      atomic.Bool
 	suspect       atomic.Bool
 	quiet         int // ticks since an echo; under Member.mu
 	doubt         doubt
@@ -57,7 +57,7 @@ type Link struct {
 }
 
 // Replica is the controller's number.
-func (l *Link) Replica() letter.Replica { return l.replica }
+func (l *Link) Replica() control.Replica { return l.replica }
 
 // TLS describes the handshake, and exports keys from it.
 func (l *Link) TLS() tls.ConnectionState { return l.channel.TLS() }
@@ -65,10 +65,10 @@ func (l *Link) TLS() tls.ConnectionState { return l.channel.TLS() }
 // Done is closed when the link has ended and its last reader has returned.
 func (l *Link) Done() <-chan struct{} { return l.done }
 
-// Send queues a letter, in order with OpenFlow's replies. It waits while the
+// Send queues a message, in order with OpenFlow's replies. It waits while the
 // queue is full, so it must not be called under the datapath's lock or from a
 // callback of Neighbors.
-func (l *Link) Send(what letter.Letter) error { return l.conn.SendAll(what.Append(nil, 0)) }
+func (l *Link) Send(what control.Message) error { return l.conn.SendAll(what.Append(nil, 0)) }
 
 // wanted reports whether to call, and in which attempt.
 func (m *Member) wanted(b *branch) (bool, uint64) {
@@ -87,7 +87,7 @@ func (m *Member) keepCalling(b *branch) {
 			return
 		case <-b.wake:
 		}
-		if last != nil && last.welcomed.Load() {
+		if last != nil && last.accepted.Load() {
 			pause = 0
 		}
 		if wanted, _ := m.wanted(b); !wanted {
@@ -176,9 +176,9 @@ func (m *Member) adopt(b *branch, conn *channel.Conn) *Link {
 
 func (m *Member) serve(b *branch, l *Link) error {
 	defer context.AfterFunc(m.ctx, func() { l.channel.Close("the switch is stopping") })()
-	defer time.AfterFunc(welcomeTime, func() {
-		if !l.welcomed.Load() {
-			l.channel.Close("no welcome came")
+	defer time.AfterFunc(acceptTimeout, func() {
+		if !l.accepted.Load() {
+			l.channel.Close("the controller did not accept the session")
 		}
 	}).Stop()
 	var helpers sync.WaitGroup
@@ -186,38 +186,38 @@ func (m *Member) serve(b *branch, l *Link) error {
 	helpers.Go(func() { m.keepProbing(b, l) })
 	helpers.Go(func() { m.readEchoes(b, l) })
 	helpers.Go(func() { m.keepReporting(b, l) })
-	var parts letter.Assembler
+	var parts control.Assembler
 	return m.config.Agent.Serve(l.channel.Main, fmt.Sprintf("weir:%d", l.replica), agent.Options{
 		PacketIns: l.channel.Misses, Choose: m.share.choose,
 		Connected:    func(c *agent.Conn) { l.conn = c },
 		Disconnected: func(*agent.Conn, error) { m.share.leave(l) },
 		Experimenter: func(_ *agent.Conn, _ uint32, part *openflow.Experimenter) error {
-			if part.ID != letter.Experimenter {
+			if part.ID != control.Experimenter {
 				return openflow.ErrBadExperimenter
 			}
 			whole, complete, err := parts.Add(part)
 			if !complete {
 				return err
 			}
-			return m.config.Letters.Deliver(l, whole)
+			return m.config.Messages.Deliver(l, whole)
 		},
 	})
 }
 
-func (m *Member) onWelcome(l *Link, w letter.Welcome) error {
+func (m *Member) onAccept(l *Link, w control.Accept) error {
 	if w.Replica != l.replica {
 		m.refused.add("refused a controller", "replica", "")
 		return fmt.Errorf("replica %d answered in the tree of replica %d", w.Replica, l.replica)
 	}
 	m.setRevoked(l.replica, w.Revoked)
-	if !l.welcomed.Swap(true) {
-		m.config.Log.Info("a controller welcomed the switch", zap.Uint8("replica", uint8(l.replica)))
+	if !l.accepted.Swap(true) {
+		m.config.Log.Info("a controller accepted the switch", zap.Uint8("replica", uint8(l.replica)))
 		m.share.join(l)
 		m.update(func() { m.branches[l.replica].lastError = "" })
 	}
 	notify(l.probe)
-	if m.config.Welcomed != nil {
-		m.config.Welcomed(l, w)
+	if m.config.Accepted != nil {
+		m.config.Accepted(l, w)
 	}
 	return nil
 }
@@ -240,7 +240,7 @@ func (m *Member) keepProbing(b *branch, l *Link) {
 	for tries, last := 0, uint64(0); ; tries++ {
 		m.mu.Lock()
 		route, attempt := b.tree.Trying()
-		unproven := route != nil && !b.tree.Settled() && l.welcomed.Load()
+		unproven := route != nil && !b.tree.Settled() && l.accepted.Load()
 		m.mu.Unlock()
 		if attempt != last {
 			tries, last = 0, attempt
@@ -279,7 +279,7 @@ func (m *Member) readEchoes(b *branch, l *Link) {
 				m.reportSoon()
 			}
 			l.quiet = 0
-			if route, _ := b.tree.Trying(); route != nil && route.Parent == b.heardFrom && l.welcomed.Load() {
+			if route, _ := b.tree.Trying(); route != nil && route.Parent == b.heardFrom && l.accepted.Load() {
 				b.tree.Answered(binary.BigEndian.Uint64(echo))
 			}
 		})
@@ -289,7 +289,7 @@ func (m *Member) readEchoes(b *branch, l *Link) {
 func (m *Member) keepReporting(b *branch, l *Link) {
 	ticker := time.NewTicker(reportEvery)
 	defer ticker.Stop()
-	for sent := (*letter.Report)(nil); ; {
+	for sent := (*control.Report)(nil); ; {
 		select {
 		case <-l.channel.Done():
 			return
@@ -299,26 +299,26 @@ func (m *Member) keepReporting(b *branch, l *Link) {
 		}
 		if r := m.makeReport(b); r != nil && !reflect.DeepEqual(r, sent) {
 			sent = r
-			_ = l.Send(letter.Reports.Of(*r)) // fails only as the link ends
+			_ = l.Send(control.Reports.Of(*r)) // fails only as the link ends
 		}
 	}
 }
 
 // makeReport returns nil while the branch has no proven path.
-func (m *Member) makeReport(b *branch) *letter.Report {
+func (m *Member) makeReport(b *branch) *control.Report {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if b.proven == nil {
 		return nil
 	}
-	r := &letter.Report{Neighbors: []letter.Neighbor{}, Parent: m.parent(b.proven), Depth: len(b.proven.Above)}
+	r := &control.Report{Neighbors: []control.Neighbor{}, Parent: m.parent(b.proven), Depth: len(b.proven.Above)}
 	all := slices.Concat(slices.Collect(maps.Values(m.around))...)
 	slices.SortFunc(all, func(a, b neighbor.Neighbor) int { return a.Compare(b.Key) })
 	for _, n := range all {
 		r.Neighbors = append(r.Neighbors, describe(n))
 	}
 	for _, other := range m.branches {
-		if l := other.link; l != nil && l.welcomed.Load() && l.quiet < redialTicks {
+		if l := other.link; l != nil && l.accepted.Load() && l.quiet < redialTicks {
 			r.Replicas = append(r.Replicas, int(other.replica))
 		}
 	}

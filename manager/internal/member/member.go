@@ -18,9 +18,9 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/channel"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/manager/internal/agent"
@@ -35,11 +35,11 @@ type Config struct {
 	StateDir    string
 	Neighbors   *Neighbors
 	Agent       *agent.Agent
-	// Letters has the readers of letters, to which New adds its own. They run in
+	// Messages has the readers of messages, to which New adds its own. They run in
 	// order with the link's OpenFlow messages.
-	Letters letter.Box[*Link]
-	// Welcomed is called like a reader, for each Welcome.
-	Welcomed func(*Link, letter.Welcome)
+	Messages control.Mux[*Link]
+	// Accepted is called like a reader, for each Accept.
+	Accepted func(*Link, control.Accept)
 	Log      *zap.Logger
 }
 
@@ -57,18 +57,18 @@ type Member struct {
 	running     sync.WaitGroup
 
 	keeping sync.Mutex // orders changes to what is kept on disk; before the neighbors' locks
-	revoked [letter.MaxReplicas][]packet.MAC
+	revoked [control.MaxReplicas][]packet.MAC
 
 	mu       sync.Mutex // after Neighbors.turn and before Neighbors.mu
 	sealer   sealer
 	around   map[flow.Port][]neighbor.Neighbor
 	uplinks  []*uplink
-	branches [letter.MaxReplicas]*branch
+	branches [control.MaxReplicas]*branch
 }
 
 // branch is the switch's way to one replica. Its fields are under Member.mu.
 type branch struct {
-	replica letter.Replica
+	replica control.Replica
 	dialer  *channel.Dialer
 	wake    chan struct{} // of the goroutine that calls
 
@@ -76,7 +76,7 @@ type branch struct {
 	attempt   uint64 // as last acted on
 	proven    *tree.Route
 	heardFrom neighbor.Key // the last packet
-	link      *Link        // welcomed or not
+	link      *Link        // accepted or not
 	lastError string
 }
 
@@ -91,7 +91,7 @@ func New(c Config) (*Member, error) {
 	_, _ = crand.Read(key)
 	m.sealer = sealer{hmac.New(sha256.New, key)}
 	m.ctx, m.stop = context.WithCancel(context.Background())
-	for r := range letter.Replica(letter.MaxReplicas) {
+	for r := range control.Replica(control.MaxReplicas) {
 		b := &branch{replica: r, tree: tree.New(m.id), wake: make(chan struct{}, 1)}
 		b.dialer = channel.NewDialer(func(p []byte) { m.originate(b, p) })
 		m.branches[r] = b
@@ -99,8 +99,8 @@ func New(c Config) (*Member, error) {
 	for i, address := range c.Uplinks {
 		m.uplinks = append(m.uplinks, &uplink{address: address, key: neighbor.Key{PeerPort: flow.Port(i)}})
 	}
-	letter.Handle(c.Letters, letter.Welcomes, m.onWelcome)
-	letter.Handle(c.Letters, letter.Renewals, m.onRenewal)
+	control.Handle(c.Messages, control.Accepts, m.onAccept)
+	control.Handle(c.Messages, control.Renewals, m.onRenewal)
 	c.Neighbors.Subscribe(m.onChange)
 	c.Neighbors.Handle(neighbor.Tree, m.onAdvert)
 	c.Neighbors.Handle(neighbor.Upward, m.onUpward)
@@ -227,31 +227,31 @@ func (m *Member) onAdvert(from neighbor.Key, payload []byte) {
 	}
 }
 
-// Links lists the controllers that have welcomed the switch and are connected.
+// Links lists the controllers that have accepted the switch and are connected.
 func (m *Member) Links() []*Link { return m.share.list() }
 
-// Broadcast sends a letter on every link, as Link.Send does.
-func (m *Member) Broadcast(l letter.Letter) {
+// Broadcast sends a message on every link, as Link.Send does.
+func (m *Member) Broadcast(l control.Message) {
 	for _, link := range m.Links() {
-		_ = link.Send(l) // a link that has ended starts afresh with a Welcome
+		_ = link.Send(l) // a link that has ended starts afresh with an Accept
 	}
 }
 
 // Branch describes the switch's place in one controller's tree.
 type Branch struct {
-	Replica letter.Replica `json:"replica"`
-	// Connected says that the controller has welcomed the switch, and answers
+	Replica control.Replica `json:"replica"`
+	// Connected says that the controller has accepted the switch, and answers
 	// over this path.
-	Connected bool             `json:"connected"`
-	Parent    *letter.Neighbor `json:"parent"` // nil for a root
-	Uplink    string           `json:"uplink"` // of a root
-	Depth     int              `json:"depth"`  // 0 for a root
-	Path      []packet.MAC     `json:"path"`   // from the root to the parent
-	Suspect   bool             `json:"suspect"`
-	Warming   bool             `json:"warming"` // newly back, and not yet given its share
-	RTTMicros int64            `json:"rtt_us"`
-	AgeMS     int64            `json:"age_ms"` // of the connection
-	LastError string           `json:"last_error"`
+	Connected bool              `json:"connected"`
+	Parent    *control.Neighbor `json:"parent"` // nil for a root
+	Uplink    string            `json:"uplink"` // of a root
+	Depth     int               `json:"depth"`  // 0 for a root
+	Path      []packet.MAC      `json:"path"`   // from the root to the parent
+	Suspect   bool              `json:"suspect"`
+	Warming   bool              `json:"warming"` // newly back, and not yet given its share
+	RTTMicros int64             `json:"rtt_us"`
+	AgeMS     int64             `json:"age_ms"` // of the connection
+	LastError string            `json:"last_error"`
 }
 
 // Branches lists the trees that the switch is in or is trying to enter.
@@ -279,11 +279,11 @@ func (m *Member) Branches() []Branch {
 	return list
 }
 
-func describe(n neighbor.Neighbor) letter.Neighbor {
-	return letter.Neighbor{Port: n.Port, ID: n.ID, Name: n.Name, PeerPort: n.PeerPort}
+func describe(n neighbor.Neighbor) control.Neighbor {
+	return control.Neighbor{Port: n.Port, ID: n.ID, Name: n.Name, PeerPort: n.PeerPort}
 }
 
-func (m *Member) parent(r *tree.Route) *letter.Neighbor {
+func (m *Member) parent(r *tree.Route) *control.Neighbor {
 	for _, n := range m.around[r.Parent.Port] {
 		if n.Key == r.Parent {
 			return new(describe(n))
@@ -299,7 +299,7 @@ func (m *Member) Refused() map[string]uint64 { return m.refused.snapshot() }
 func (m *Member) Collect(sink metrics.Sink) {
 	for _, b := range m.Branches() {
 		replica := strconv.Itoa(int(b.Replica))
-		sink.Flag("channel_up", "Whether a controller has welcomed the switch and answers.", b.Connected, "replica", replica)
+		sink.Flag("channel_up", "Whether a controller has accepted the switch and answers.", b.Connected, "replica", replica)
 		sink.Gauge("tree_depth", "Relays between the switch and a controller.", b.Depth, "replica", replica)
 	}
 	sink.Gauge("certificate_seconds_left", "Time until the switch's certificate expires.", int(time.Until(m.credentials.Load().Expires).Seconds()))

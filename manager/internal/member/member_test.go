@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
@@ -106,7 +106,7 @@ func TestAReplicaThatComesBackIsPassedOverAtFirst(t *testing.T) {
 
 func TestOnlyASuspectsShareMoves(t *testing.T) {
 	var s share
-	for r := range letter.Replica(3) {
+	for r := range control.Replica(3) {
 		s.join(&Link{replica: r})
 	}
 	won := map[*Link]int{}

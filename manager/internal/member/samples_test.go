@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
@@ -21,7 +21,7 @@ func TestSampleJoinFileAndRenewal(t *testing.T) {
 }
 
 func TestSampleRevoked(t *testing.T) {
-	revoked, err := restore[[letter.MaxReplicas][]packet.MAC]("testdata/v1", revokedFile)
+	revoked, err := restore[[control.MaxReplicas][]packet.MAC]("testdata/v1", revokedFile)
 	if err != nil || !slices.Equal(revoked[0], []packet.MAC{packet.MACFrom(0x26315534974a)}) {
 		t.Fatal(revoked, err)
 	}

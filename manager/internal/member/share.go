@@ -30,7 +30,7 @@ const (
 // want of a path.
 const warmTime = 2 * time.Second
 
-// share divides packet-ins among the controllers that have welcomed the switch.
+// share divides packet-ins among the controllers that have accepted the switch.
 type share struct {
 	handedOver atomic.Uint64
 

@@ -16,12 +16,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/weirswitch/weir/internal/channel"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
 )
 
 // MaxUplinks allows two addresses for each replica.
-const MaxUplinks = 2 * letter.MaxReplicas
+const MaxUplinks = 2 * control.MaxReplicas
 
 // Timers in ticks, all chosen.
 const (

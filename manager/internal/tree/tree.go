@@ -15,7 +15,7 @@ import (
 	"slices"
 
 	"github.com/weirswitch/weir/internal/channel"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
 )
@@ -25,7 +25,7 @@ const MaxDepth = channel.MaxRecords
 
 // Timers in ticks, all chosen.
 const (
-	patience     = 20 // without an answer, before a parent is given up
+	timeout      = 20 // without an answer, before a parent is given up
 	trialTicks   = 10 // the same, for a shorter path while the old one still works
 	firstShun    = 40 // for which a failed parent is the last resort; doubles
 	maxDoublings = 5
@@ -131,7 +131,7 @@ func (m *Machine) Forget(key neighbor.Key) {
 	m.choose()
 }
 
-// Answered says that a controller which has welcomed the switch has answered a
+// Answered says that a controller which has accepted the switch has answered a
 // packet that was sent in this attempt.
 func (m *Machine) Answered(attempt uint64) {
 	if attempt != m.attempt || m.trying == nil {
@@ -161,7 +161,7 @@ func (m *Machine) Tick() {
 		return
 	}
 	trial, quiet := m.proven != nil && m.proven.Parent != m.trying.Parent, m.ticks-m.quietSince
-	if quiet >= patience || trial && quiet >= trialTicks {
+	if quiet >= timeout || trial && quiet >= trialTicks {
 		o := m.offers[m.trying.Parent]
 		o.shunnedTo = m.ticks + firstShun<<min(o.failures, maxDoublings)
 		o.failures++
@@ -234,7 +234,7 @@ const (
 )
 
 // Append appends the advert for a replica's tree.
-func (a Advert) Append(b []byte, replica letter.Replica) []byte {
+func (a Advert) Append(b []byte, replica control.Replica) []byte {
 	b = binary.BigEndian.AppendUint32(append(b, advertVersion, byte(replica)), a.Serial)
 	for _, id := range a.Path {
 		b = append(b, id[:]...)
@@ -243,14 +243,14 @@ func (a Advert) Append(b []byte, replica letter.Replica) []byte {
 }
 
 // ReadAdvert reads what Append wrote.
-func ReadAdvert(b []byte) (a Advert, replica letter.Replica, ok bool) {
+func ReadAdvert(b []byte) (a Advert, replica control.Replica, ok bool) {
 	const idLen = len(packet.MAC{})
-	if len(b) < advertLen || b[0] != advertVersion || b[1] >= letter.MaxReplicas || (len(b)-advertLen)%idLen != 0 {
+	if len(b) < advertLen || b[0] != advertVersion || b[1] >= control.MaxReplicas || (len(b)-advertLen)%idLen != 0 {
 		return a, 0, false
 	}
 	a.Serial = binary.BigEndian.Uint32(b[2:])
 	for id := range slices.Chunk(b[advertLen:], idLen) {
 		a.Path = append(a.Path, packet.MAC(id))
 	}
-	return a, letter.Replica(b[1]), true
+	return a, control.Replica(b[1]), true
 }

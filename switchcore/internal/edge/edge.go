@@ -12,8 +12,8 @@ import (
 	"slices"
 
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
 )
@@ -25,7 +25,7 @@ const (
 
 // Host is a bound host. It does not change, but is replaced.
 type Host struct {
-	letter.Host
+	control.Host
 	account datapath.Account
 }
 
@@ -52,7 +52,7 @@ func (e *Edge) Len() int { return len(e.hosts) }
 
 // Apply takes bindings, and revokes the answers that rested on the old ones. It
 // calls changed for each host that may now be someone else.
-func (e *Edge) Apply(l *letter.Edge, changed func(packet.MAC)) {
+func (e *Edge) Apply(l *control.Edge, changed func(packet.MAC)) {
 	if l.Whole {
 		listed := make(map[packet.MAC]bool, len(l.Hosts))
 		for _, h := range l.Hosts {
@@ -60,7 +60,7 @@ func (e *Edge) Apply(l *letter.Edge, changed func(packet.MAC)) {
 		}
 		for _, h := range e.hosts {
 			if !listed[h.MAC] {
-				e.set(letter.Host{MAC: h.MAC})
+				e.set(control.Host{MAC: h.MAC})
 				changed(h.MAC)
 			}
 		}
@@ -77,7 +77,7 @@ func (e *Edge) Apply(l *letter.Edge, changed func(packet.MAC)) {
 	}
 }
 
-func (e *Edge) set(binding letter.Host) {
+func (e *Edge) set(binding control.Host) {
 	e.cache.Revoke(&e.unknown)
 	if old := e.hosts[binding.MAC.Uint64()]; old != nil {
 		e.cache.Revoke(&old.account)
@@ -196,7 +196,7 @@ func (e *Edge) sort(q *datapath.Query) (_ *Host, t flow.Tuple, forController boo
 			return nil, t, true // hosts choose these for themselves
 		}
 		return refuse(flow.DropBadSource, "its IP source is not bound to its sender")
-	case t.DstMAC == letter.ControllerMAC:
+	case t.DstMAC == control.ControllerMAC:
 		return nil, t, true
 	case t.DstMAC.IsGroup():
 		return refuse(flow.DropGroup, "this mode carries no broadcast or multicast")

@@ -1,10 +1,10 @@
-// Package fleet holds the controller's connections to switches, and the topology
+// Package session holds the controller's connections to switches, and the topology
 // that they report.
 //
-// The Fleet's lock is the controller's one lock. Observers and letter readers run
+// The sessions' lock is the controller's one lock. Observers and message readers run
 // under it, and so are plain single-threaded code. What they send is queued, and
 // never waits for a switch.
-package fleet
+package session
 
 import (
 	"errors"
@@ -14,9 +14,9 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/openflow"
 )
 
@@ -32,10 +32,10 @@ type Observer struct {
 	Removed  func(*Switch, *openflow.FlowRemoved)
 }
 
-// Fleet is the switches of a network. Use it only under its lock, except Serve.
-type Fleet struct {
+// Set is the switches of a network. Use it only under its lock, except Serve.
+type Set struct {
 	sync.Mutex
-	Letters letter.Box[*Switch]
+	Messages control.Mux[*Switch]
 	// Gate, if set, is asked before each write to a switch. An error ends the
 	// connection, and what was decided for it is never sent.
 	Gate func() error
@@ -49,9 +49,9 @@ type Fleet struct {
 }
 
 // New makes an empty fleet.
-func New(log *zap.Logger) *Fleet {
-	f := &Fleet{Letters: letter.Box[*Switch]{}, log: log, byName: map[string]*Switch{}}
-	letter.Handle(f.Letters, letter.Reports, func(s *Switch, r letter.Report) error {
+func New(log *zap.Logger) *Set {
+	f := &Set{Messages: control.Mux[*Switch]{}, log: log, byName: map[string]*Switch{}}
+	control.Handle(f.Messages, control.Reports, func(s *Switch, r control.Report) error {
 		if len(r.Neighbors) > maxNeighbors {
 			return errors.New("too many neighbors")
 		}
@@ -62,38 +62,38 @@ func New(log *zap.Logger) *Fleet {
 }
 
 // Do runs work under the lock.
-func (f *Fleet) Do(work func()) {
+func (f *Set) Do(work func()) {
 	f.Lock()
 	defer f.Unlock()
 	work()
 }
 
 // Observe adds an observer.
-func (f *Fleet) Observe(o Observer) { f.observers = append(f.observers, o) }
+func (f *Set) Observe(o Observer) { f.observers = append(f.observers, o) }
 
 // Switch returns the switch of a name, and makes a place for it if there is none.
 // The result stays the same for the life of the fleet.
-func (f *Fleet) Switch(name string) *Switch {
+func (f *Set) Switch(name string) *Switch {
 	s := f.byName[name]
 	if s == nil {
-		s = &Switch{Name: name, Index: len(f.all), fleet: f}
+		s = &Switch{Name: name, Index: len(f.all), sessions: f}
 		f.byName[name], f.all = s, append(f.all, s)
 	}
 	return s
 }
 
 // At is the switch with this Index.
-func (f *Fleet) At(index int) *Switch { return f.all[index] }
+func (f *Set) At(index int) *Switch { return f.all[index] }
 
 // Connected yields the switches that have joined and not left.
-func (f *Fleet) Connected() iter.Seq[*Switch] { return f.each((*Switch).Connected) }
+func (f *Set) Connected() iter.Seq[*Switch] { return f.each((*Switch).Connected) }
 
 // Lines is Connected with the switches that are still joining.
-func (f *Fleet) Lines() iter.Seq[*Switch] {
+func (f *Set) Lines() iter.Seq[*Switch] {
 	return f.each(func(s *Switch) bool { return s.conn != nil })
 }
 
-func (f *Fleet) each(chosen func(*Switch) bool) iter.Seq[*Switch] {
+func (f *Set) each(chosen func(*Switch) bool) iter.Seq[*Switch] {
 	return func(yield func(*Switch) bool) {
 		for _, s := range f.all {
 			if chosen(s) && !yield(s) {
@@ -110,12 +110,12 @@ type Switch struct {
 	// These are as of its last connection.
 	Peer   identity.Peer
 	Ports  map[flow.Port]openflow.PortDesc
-	Report letter.Report
+	Report control.Report
 	Links  []Link // with this switch as A
 
-	fleet *Fleet
-	conn  *conn
-	load  load
+	sessions *Set
+	conn     *conn
+	load     load
 }
 
 // Connected reports whether the switch has joined and not left.
@@ -129,10 +129,10 @@ func (s *Switch) Up(n flow.Port) bool {
 
 // FacesSwitch reports whether the switch hears another on a port.
 func (s *Switch) FacesSwitch(n flow.Port) bool {
-	return slices.ContainsFunc(s.Report.Neighbors, func(other letter.Neighbor) bool { return other.Port == n })
+	return slices.ContainsFunc(s.Report.Neighbors, func(other control.Neighbor) bool { return other.Port == n })
 }
 
-func (f *Fleet) setPort(s *Switch, m *openflow.PortStatus) {
+func (f *Set) setPort(s *Switch, m *openflow.PortStatus) {
 	was := s.Up(m.Number)
 	if s.Ports[m.Number] = m.PortDesc; m.Reason == openflow.PortDeleted {
 		delete(s.Ports, m.Number)
@@ -149,7 +149,7 @@ func (f *Fleet) setPort(s *Switch, m *openflow.PortStatus) {
 
 // Barrier calls done once every switch has carried out all that was sent before,
 // or has left.
-func (f *Fleet) Barrier(done func()) {
+func (f *Set) Barrier(done func()) {
 	pending := 1
 	answered := func(bool) {
 		if pending--; pending == 0 {

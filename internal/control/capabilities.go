@@ -1,4 +1,4 @@
-package letter
+package control
 
 import (
 	"crypto/ed25519"
@@ -10,19 +10,19 @@ import (
 	"github.com/weirswitch/weir/internal/flow"
 )
 
-// Letters of enforcement: capabilities.
+// Messages of enforcement: capabilities.
 const (
 	// CapabilityTerms go down when a switch joins, on a reload and every second.
 	CapabilityTerms Kind[Terms] = 80
 	// CapabilityKeys go up in answer to each Terms, and when a key changes.
 	CapabilityKeys Kind[Keying] = 81
-	// CapabilityOrders go down.
-	CapabilityOrders Kind[CapabilityOrder] = 82
+	// CapabilityUpdates go down.
+	CapabilityUpdates Kind[CapabilityUpdate] = 82
 	// CapabilityRefreshes go up, for grants that are past half their life.
 	CapabilityRefreshes Kind[[]Entrance] = 83
 )
 
-// CapabilitiesMode is the mode's name in a Welcome.
+// CapabilitiesMode is the mode's name in an Accept.
 const CapabilitiesMode = "capabilities"
 
 // Terms is what a switch needs to judge one replica's capabilities.
@@ -74,8 +74,8 @@ type Release struct {
 	Frame []byte `json:"frame"`
 }
 
-// CapabilityOrder is carried out in one step, in the order of its fields.
-type CapabilityOrder struct {
+// CapabilityUpdate is carried out in one step, in the order of its fields.
+type CapabilityUpdate struct {
 	Revocations [][]byte `json:"revocations,omitempty"`
 	Cut         uint64   `json:"cut,omitempty"` // a link that has failed
 	Grant       *Grant   `json:"grant,omitempty"`

@@ -4,28 +4,28 @@ import (
 	"slices"
 
 	"github.com/weirswitch/weir/controller/internal/engine"
-	"github.com/weirswitch/weir/controller/internal/fleet"
 	"github.com/weirswitch/weir/controller/internal/registry"
-	"github.com/weirswitch/weir/internal/letter"
+	"github.com/weirswitch/weir/controller/internal/session"
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/route"
 	"github.com/weirswitch/weir/internal/wildcard"
 )
 
-// edition is a rule book, partitioned and placed.
-type edition struct {
+// generation is a rule book, partitioned and placed.
+type generation struct {
 	*ruleBook
 	id    uint64
-	parts []letter.Part
+	parts []control.Part
 }
 
 // place gives each partition its replicas, by k-median. A switch holds one
 // partition, which keeps it within its capacity.
-func place(parts []letter.Part, r *registry.Registry, switches []*fleet.Switch) {
+func place(parts []control.Part, r *registry.Registry, switches []*session.Switch) {
 	var (
 		graph           route.Graph
 		all, candidates []route.Node
-		nodes           = map[*fleet.Switch]route.Node{}
+		nodes           = map[*session.Switch]route.Node{}
 	)
 	for i, s := range switches {
 		if nodes[s], all = route.Node(i), append(all, route.Node(i)); r.MayBeAuthority(s.Name) {
@@ -47,31 +47,31 @@ func place(parts []letter.Part, r *registry.Registry, switches []*fleet.Switch) 
 	}
 }
 
-func (e *edition) same(other *edition) bool {
-	return other != nil && e.ruleBook == other.ruleBook && slices.EqualFunc(e.parts, other.parts, func(a, b letter.Part) bool {
+func (e *generation) same(other *generation) bool {
+	return other != nil && e.ruleBook == other.ruleBook && slices.EqualFunc(e.parts, other.parts, func(a, b control.Part) bool {
 		return a.Box == b.Box && slices.Equal(a.Authorities, b.Authorities)
 	})
 }
 
-// seenBy is the edition with only the rules that one switch holds.
-func (e *edition) seenBy(id packet.MAC) *letter.Edition {
+// seenBy is the generation with only the rules that one switch holds.
+func (e *generation) seenBy(id packet.MAC) *control.Generation {
 	parts := slices.Clone(e.parts)
 	for i := range parts {
 		if !slices.Contains(parts[i].Authorities, id) {
-			parts[i].Rules = [letter.RuleSets][]wildcard.Rule{}
+			parts[i].Rules = [control.RuleSets][]wildcard.Rule{}
 		}
 	}
-	return &letter.Edition{ID: e.id, Parts: parts, Lines: e.lines}
+	return &control.Generation{ID: e.id, Parts: parts, Lines: e.lines}
 }
 
-// member numbers a host's parties, and reports whether the edition has them.
-func (e *edition) member(h *engine.Presence) (m letter.Member, known bool) {
-	m = letter.Member{Edition: e.id, MAC: h.MAC}
+// member numbers a host's classes, and reports whether the generation has them.
+func (e *generation) member(h *engine.Presence) (m control.Member, known bool) {
+	m = control.Member{Generation: e.id, MAC: h.MAC}
 	if e.policy == nil {
 		return m, false
 	}
-	if m.Party = e.numbers[e.policy.Party(h.Identity)]; h.Gateway {
-		m.Outside = e.numbers[e.policy.Party(h.Outside())]
+	if m.Class = e.numbers[e.policy.Class(h.Identity)]; h.Gateway {
+		m.Outside = e.numbers[e.policy.Class(h.Outside())]
 	}
-	return m, m.Party != 0 && h.Gateway == (m.Outside != 0)
+	return m, m.Class != 0 && h.Gateway == (m.Outside != 0)
 }

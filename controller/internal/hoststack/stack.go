@@ -1,7 +1,7 @@
-// Package station is the controller as a small IPv4 host inside its network. Its
+// Package hoststack is the controller as a small IPv4 host inside its network. Its
 // packets travel over the control channel and it has no privileges, so it carries
 // its own ICMP echo, UDP and passive-open TCP. It does not reassemble fragments.
-package station
+package hoststack
 
 import (
 	"fmt"
@@ -27,16 +27,16 @@ const (
 // webPort is served at every address, so that any web request can be redirected.
 const webPort = 80
 
-// Config describes a station.
+// Config describes a stack.
 type Config struct {
 	IP netip.Addr
-	// Send takes over a packet. It is called on a goroutine of the station's own,
+	// Send takes over a packet. It is called on a goroutine of the stack's own,
 	// with no lock held.
 	Send func(ipPacket []byte)
 }
 
-// Station is one host.
-type Station struct {
+// Stack is one host.
+type Stack struct {
 	ip      netip.Addr
 	in, out chan []byte // frames whose Ethernet addresses are zero
 	done    chan struct{}
@@ -50,12 +50,12 @@ type Station struct {
 	connCount int
 }
 
-// New starts a station.
-func New(config Config) (*Station, error) {
+// New starts a stack.
+func New(config Config) (*Stack, error) {
 	if !config.IP.Is4() || config.Send == nil {
-		return nil, fmt.Errorf("a station needs an IPv4 address and a way to send; it has the address %v", config.IP)
+		return nil, fmt.Errorf("a stack needs an IPv4 address and a way to send; it has the address %v", config.IP)
 	}
-	s := &Station{
+	s := &Stack{
 		ip: config.IP, in: make(chan []byte, queueLen), out: make(chan []byte, queueLen), done: make(chan struct{}),
 		listeners: map[uint16]*listener{}, sockets: map[uint16]*socket{}, conns: map[netip.Addr]map[ends]*conn{},
 	}
@@ -66,7 +66,7 @@ func New(config Config) (*Station, error) {
 
 // Deliver queues a copy of a packet whose source the caller has checked. It never
 // blocks and takes no lock.
-func (s *Station) Deliver(ipPacket []byte) {
+func (s *Stack) Deliver(ipPacket []byte) {
 	if len(ipPacket) > mtu {
 		s.dropped.Add(1)
 		return
@@ -76,11 +76,11 @@ func (s *Station) Deliver(ipPacket []byte) {
 }
 
 // Dropped counts the packets that were malformed, unwanted or beyond a limit.
-func (s *Station) Dropped() uint64 { return s.dropped.Load() }
+func (s *Stack) Dropped() uint64 { return s.dropped.Load() }
 
 // Close ends every listener, connection and socket. It does not wait for Send, so
 // the caller may hold a lock that Send takes.
-func (s *Station) Close() {
+func (s *Stack) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
@@ -100,7 +100,7 @@ func (s *Station) Close() {
 	}
 }
 
-func (s *Station) enqueue(queue chan<- []byte, frame []byte) {
+func (s *Stack) enqueue(queue chan<- []byte, frame []byte) {
 	select {
 	case queue <- frame:
 	default:
@@ -108,7 +108,7 @@ func (s *Station) enqueue(queue chan<- []byte, frame []byte) {
 	}
 }
 
-func (s *Station) transmit(send func([]byte)) {
+func (s *Stack) transmit(send func([]byte)) {
 	for {
 		select {
 		case <-s.done:
@@ -120,7 +120,7 @@ func (s *Station) transmit(send func([]byte)) {
 	}
 }
 
-func (s *Station) run() {
+func (s *Stack) run() {
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
 	for {
@@ -137,7 +137,7 @@ func (s *Station) run() {
 	}
 }
 
-func (s *Station) advance(now time.Time) {
+func (s *Stack) advance(now time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.everyConn {
@@ -154,7 +154,7 @@ func (s *Station) advance(now time.Time) {
 }
 
 // receive reports whether the frame was of use.
-func (s *Station) receive(frame []byte) bool {
+func (s *Stack) receive(frame []byte) bool {
 	var l packet.Layout
 	l.Parse(frame, false)
 	if l.L4 == 0 || l.Traits&(packet.Fragment|packet.Malformed) != 0 || l.Proto != packet.ProtoTCP && l.Proto != packet.ProtoUDP && l.Proto != packet.ProtoICMP {

@@ -1,4 +1,4 @@
-package letter
+package control
 
 import (
 	"net/netip"

@@ -1,4 +1,4 @@
-package station
+package hoststack
 
 import (
 	"cmp"
@@ -19,7 +19,7 @@ type ends struct{ local, remote netip.AddrPort }
 
 type listener struct {
 	waiter
-	s     *Station
+	s     *Stack
 	port  uint16
 	ready []*conn
 }
@@ -27,14 +27,14 @@ type listener struct {
 type conn struct {
 	waiter
 	ends
-	s       *Station
+	s       *Stack
 	tcp     *tcp
 	writing sync.Mutex // keeps each Write in one piece
 }
 
 // ListenTCP opens a port, and closes any listener that had it. Port 80 takes
 // connections to every address.
-func (s *Station) ListenTCP(port uint16) net.Listener {
+func (s *Stack) ListenTCP(port uint16) net.Listener {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if old := s.listeners[port]; old != nil {
@@ -45,7 +45,7 @@ func (s *Station) ListenTCP(port uint16) net.Listener {
 	return l
 }
 
-func (s *Station) everyConn(yield func(*conn) bool) {
+func (s *Stack) everyConn(yield func(*conn) bool) {
 	for _, ofHost := range s.conns {
 		for _, c := range ofHost {
 			if !yield(c) {
@@ -55,14 +55,14 @@ func (s *Station) everyConn(yield func(*conn) bool) {
 	}
 }
 
-func (s *Station) sendTCP(e ends, out segment) {
+func (s *Stack) sendTCP(e ends, out segment) {
 	s.enqueue(s.out, packet.Spec{
 		Src: e.local.Addr(), Dst: e.remote.Addr(), SrcPort: e.local.Port(), DstPort: e.remote.Port(),
 		Seq: out.seq, Ack: out.ack, Flags: out.flags, Payload: out.data,
 	}.TCPFrame(out.window, out.mss))
 }
 
-func (s *Station) receiveTCP(e ends, h packet.TCP) bool {
+func (s *Stack) receiveTCP(e ends, h packet.TCP) bool {
 	if h.HeaderLen() < packet.TCPLen || h.HeaderLen() > len(h) {
 		return false
 	}
@@ -93,7 +93,7 @@ func (s *Station) receiveTCP(e ends, h packet.TCP) bool {
 }
 
 // admit starts a connection if the limits allow, for which a host's finished ones make way.
-func (s *Station) admit(e ends, syn segment) bool {
+func (s *Stack) admit(e ends, syn segment) bool {
 	host := e.remote.Addr()
 	full := func() bool { return len(s.conns[host]) >= maxHostConns || s.connCount >= maxConns }
 	for _, c := range s.conns[host] {

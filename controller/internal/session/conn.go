@@ -1,4 +1,4 @@
-package fleet
+package session
 
 import (
 	"crypto/tls"
@@ -11,9 +11,9 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
-	"github.com/weirswitch/weir/internal/letter"
 	"github.com/weirswitch/weir/internal/openflow"
 )
 
@@ -35,12 +35,12 @@ type Line struct {
 
 type conn struct {
 	Line
-	joined  bool
-	unsent  []byte
-	wake    chan struct{}
-	xid     uint32
-	waiting map[uint32]func(*openflow.Reply, bool)
-	letters letter.Assembler
+	joined   bool
+	unsent   []byte
+	wake     chan struct{}
+	xid      uint32
+	waiting  map[uint32]func(*openflow.Reply, bool)
+	messages control.Assembler
 }
 
 // Send queues a message for the switch, if it is connected.
@@ -86,7 +86,7 @@ func (s *Switch) Barrier(done func(ok bool)) {
 func (s *Switch) Drop(reason string) {
 	if c := s.conn; c != nil {
 		c.Close(reason)
-		s.fleet.leave(s, c, errors.New(reason))
+		s.sessions.leave(s, c, errors.New(reason))
 	}
 }
 
@@ -94,8 +94,8 @@ func (s *Switch) Drop(reason string) {
 func (s *Switch) TLS() *tls.ConnectionState { return &s.conn.TLS }
 
 // Serve runs a connection until it ends. It takes the place of any other from
-// that switch. admit runs under the lock, and may refuse it or send a first letter.
-func (f *Fleet) Serve(line Line, admit func(*Switch) error) {
+// that switch. admit runs under the lock, and may refuse it or send a first message.
+func (f *Set) Serve(line Line, admit func(*Switch) error) {
 	c := &conn{Line: line, wake: make(chan struct{}, 1), waiting: map[uint32]func(*openflow.Reply, bool){}}
 	var s *Switch
 	var err error
@@ -121,7 +121,7 @@ func (f *Fleet) Serve(line Line, admit func(*Switch) error) {
 	helpers.Wait()
 }
 
-func (f *Fleet) described(s *Switch, part *openflow.Reply, ok bool) {
+func (f *Set) described(s *Switch, part *openflow.Reply, ok bool) {
 	if !ok {
 		return
 	}
@@ -141,7 +141,7 @@ func (f *Fleet) described(s *Switch, part *openflow.Reply, ok bool) {
 	f.report(s, s.Report)
 }
 
-func (f *Fleet) leave(s *Switch, c *conn, cause error) {
+func (f *Set) leave(s *Switch, c *conn, cause error) {
 	if s.conn != c {
 		return
 	}
@@ -150,7 +150,7 @@ func (f *Fleet) leave(s *Switch, c *conn, cause error) {
 		answer(nil, false)
 	}
 	f.relink(s)
-	if s.Report = (letter.Report{}); !c.joined {
+	if s.Report = (control.Report{}); !c.joined {
 		return
 	}
 	f.log.Warn("a switch left", zap.String("switch", s.Name), zap.Error(cause))
@@ -161,7 +161,7 @@ func (f *Fleet) leave(s *Switch, c *conn, cause error) {
 	}
 }
 
-func (f *Fleet) write(c *conn, stop <-chan struct{}) {
+func (f *Set) write(c *conn, stop <-chan struct{}) {
 	var batch []byte
 	for {
 		select {
@@ -187,7 +187,7 @@ func (f *Fleet) write(c *conn, stop <-chan struct{}) {
 	}
 }
 
-func (f *Fleet) read(s *Switch, c *conn, stream io.Reader) error {
+func (f *Set) read(s *Switch, c *conn, stream io.Reader) error {
 	in := openflow.NewReader(stream)
 	var miss openflow.PacketIn
 	for {
@@ -218,7 +218,7 @@ func (f *Fleet) read(s *Switch, c *conn, stream io.Reader) error {
 	}
 }
 
-func (f *Fleet) handle(s *Switch, m openflow.Message) error {
+func (f *Set) handle(s *Switch, m openflow.Message) error {
 	decoded, err := openflow.DecodeReply(m)
 	if err != nil {
 		return fmt.Errorf("a message of type %d: %w", m.Type(), err)
@@ -261,11 +261,11 @@ func (f *Fleet) handle(s *Switch, m openflow.Message) error {
 			}
 		}
 	case *openflow.Experimenter:
-		l, whole, err := c.letters.Add(body)
+		l, whole, err := c.messages.Add(body)
 		if !whole {
 			return err
 		}
-		return f.Letters.Deliver(s, l)
+		return f.Messages.Deliver(s, l)
 	}
 	return nil
 }

@@ -1,4 +1,4 @@
-package station
+package hoststack
 
 import (
 	"net"
@@ -15,13 +15,13 @@ type datagram struct {
 
 type socket struct {
 	waiter
-	s     *Station
+	s     *Stack
 	port  uint16
 	queue []datagram
 }
 
 // ListenUDP opens a port, and closes any socket that had it.
-func (s *Station) ListenUDP(port uint16) net.PacketConn {
+func (s *Stack) ListenUDP(port uint16) net.PacketConn {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if old := s.sockets[port]; old != nil {

@@ -1,4 +1,4 @@
-package station
+package hoststack
 
 import (
 	"net"
@@ -9,7 +9,7 @@ import (
 
 // waiter blocks the callers of a listener, connection or socket, and keeps their deadlines.
 type waiter struct {
-	changed         sync.Cond // on the station's lock
+	changed         sync.Cond // on the stack's lock
 	closed          bool
 	readBy, writeBy time.Time
 }

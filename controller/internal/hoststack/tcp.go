@@ -1,4 +1,4 @@
-package station
+package hoststack
 
 import (
 	"cmp"
@@ -22,8 +22,8 @@ const (
 	sendBuffer    = 32 << 10
 	firstTimeout  = 200 * time.Millisecond
 	lastTimeout   = 3 * time.Second
-	openPatience  = 10 * time.Second
-	patience      = time.Minute // without progress in either direction
+	openTimeout   = 10 * time.Second
+	timeout       = time.Minute // without progress in either direction
 	linger        = 5 * time.Second
 )
 
@@ -70,7 +70,7 @@ func accept(syn segment, initial uint32, now time.Time, emit func(segment)) *tcp
 	t := &tcp{
 		emit: emit, una: initial, next: initial + 1, high: initial + 1, expected: syn.seq + 1,
 		mss:     min(max(int(cmp.Or(syn.mss, defaultMSS)), leastMSS), ourMSS),
-		timeout: firstTimeout, retryAt: now.Add(firstTimeout), giveUpAt: now.Add(openPatience),
+		timeout: firstTimeout, retryAt: now.Add(firstTimeout), giveUpAt: now.Add(openTimeout),
 	}
 	t.congestion = initialWindow * t.mss
 	t.acknowledge()
@@ -141,7 +141,7 @@ func (t *tcp) takeAck(s segment, now time.Time) {
 		t.next = t.una
 	}
 	t.congestion = min(t.congestion+min(n, t.mss), sendBuffer)
-	t.timeout, t.retryAt, t.giveUpAt = firstTimeout, time.Time{}, now.Add(patience)
+	t.timeout, t.retryAt, t.giveUpAt = firstTimeout, time.Time{}, now.Add(timeout)
 }
 
 func (t *tcp) takeData(s segment, now time.Time) {
@@ -153,7 +153,7 @@ func (t *tcp) takeData(s segment, now time.Time) {
 		fresh := s.data[seen:]
 		n := min(len(fresh), t.room())
 		if t.expected += uint32(n); n > 0 && !t.closing { // after the close, nobody reads
-			t.received, t.giveUpAt = append(t.received, fresh[:n]...), now.Add(patience)
+			t.received, t.giveUpAt = append(t.received, fresh[:n]...), now.Add(timeout)
 		}
 		if fin && n == len(fresh) {
 			t.peerDone = true

@@ -1,12 +1,12 @@
-package fleet
+package session
 
 import (
 	"slices"
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/letter"
 )
 
 const maxNeighbors = 4096
@@ -25,7 +25,7 @@ type Link struct{ A, B End }
 // Reversed is the link as its other end sees it.
 func (l Link) Reversed() Link { return Link{l.B, l.A} }
 
-func (f *Fleet) report(s *Switch, r letter.Report) {
+func (f *Set) report(s *Switch, r control.Report) {
 	s.Report = r
 	if !s.Connected() {
 		return
@@ -39,7 +39,7 @@ func (f *Fleet) report(s *Switch, r letter.Report) {
 }
 
 // relink works out a switch's links again, and announces the differences.
-func (f *Fleet) relink(s *Switch) {
+func (f *Set) relink(s *Switch) {
 	var links []Link
 	for _, n := range s.Report.Neighbors {
 		peer := f.byName[n.Name]
@@ -47,7 +47,7 @@ func (f *Fleet) relink(s *Switch) {
 			continue
 		}
 		l := Link{End{s, n.Port}, End{peer, n.PeerPort}}
-		if slices.Contains(peer.Report.Neighbors, letter.Neighbor{Port: n.PeerPort, ID: s.Peer.ID, Name: s.Name, PeerPort: n.Port}) && !slices.Contains(links, l) {
+		if slices.Contains(peer.Report.Neighbors, control.Neighbor{Port: n.PeerPort, ID: s.Peer.ID, Name: s.Name, PeerPort: n.Port}) && !slices.Contains(links, l) {
 			links = append(links, l)
 		}
 	}
@@ -67,7 +67,7 @@ func (f *Fleet) relink(s *Switch) {
 	}
 }
 
-func (f *Fleet) announce(l Link, up bool) {
+func (f *Set) announce(l Link, up bool) {
 	f.log.Info("link", zap.Stringer("a", l.A), zap.Stringer("b", l.B), zap.Bool("up", up))
 	for _, o := range f.observers {
 		if o.Link != nil {

@@ -1,37 +1,37 @@
-package letter
+package control
 
 import (
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/wildcard"
 )
 
-// Letters of enforcement: authority.
+// Messages of enforcement: authority.
 const (
-	// AuthorityOrders go down, after a Welcome that names the mode.
-	AuthorityOrders Kind[AuthorityOrder] = 70
+	// AuthorityConfigs go down, after an Accept that names the mode.
+	AuthorityConfigs Kind[AuthorityConfig] = 70
 	// AuthorityCounts go up after an order that asks for them.
 	AuthorityCounts Kind[[]LineCount] = 71
 )
 
-// AuthorityMode is the mode's name in a Welcome.
+// AuthorityMode is the mode's name in an Accept.
 const AuthorityMode = "authority"
 
-// AuthorityOrder is carried out in one step, in the order of its fields.
-type AuthorityOrder struct {
-	Prepare *Edition `json:"prepare,omitempty"`
-	// A host that Edge changes leaves its parties, until Members names it again.
+// AuthorityConfig is carried out in one step, in the order of its fields.
+type AuthorityConfig struct {
+	Prepare *Generation `json:"prepare,omitempty"`
+	// A host that Edge changes leaves its classes, until Members names it again.
 	Edge    Edge     `json:"edge,omitzero"`
 	Members []Member `json:"members,omitempty"`
-	// Use is the edition by which frames from hosts are decided from now on.
+	// Use is the generation by which frames from hosts are decided from now on.
 	Use uint64 `json:"use,omitempty"`
-	// Retire drops every other edition.
+	// Retire drops every other generation.
 	Retire bool `json:"retire,omitempty"`
 	Count  bool `json:"count,omitempty"`
 }
 
-// Edition is one compiled and partitioned policy. Frames name it by the low 16
+// Generation is one compiled and partitioned policy. Frames name it by the low 16
 // bits of its ID.
-type Edition struct {
+type Generation struct {
 	ID    uint64   `json:"id"`
 	Parts []Part   `json:"parts"`
 	Lines []string `json:"lines"` // the actions of Measurement index this
@@ -59,12 +59,12 @@ type Part struct {
 	Rules       [RuleSets][]wildcard.Rule `json:"rules,omitzero"`
 }
 
-// Member gives a host its parties in an edition. They count from 1; 0 is denied.
+// Member gives a host its classes in a generation. They count from 1; 0 is denied.
 type Member struct {
-	Edition uint64     `json:"edition"`
-	MAC     packet.MAC `json:"mac"`
-	Party   uint16     `json:"party"`
-	Outside uint16     `json:"outside,omitempty"` // of the addresses beyond a gateway
+	Generation uint64     `json:"edition"`
+	MAC        packet.MAC `json:"mac"`
+	Class      uint16     `json:"party"`
+	Outside    uint16     `json:"outside,omitempty"` // of the addresses beyond a gateway
 }
 
 // LineCount is the frames that a line of the policy has decided.
@@ -76,8 +76,8 @@ type LineCount struct {
 
 // The dimensions of the rules. For ICMP the type is the destination port.
 const (
-	SrcParty = iota
-	DstParty
+	SrcClass = iota
+	DstClass
 	Traffic
 	SrcPort
 	DstPort

@@ -12,7 +12,7 @@ import (
 	"github.com/weirswitch/weir/controller/internal/registry"
 )
 
-// maxCached bounds the bytes of the parties that a policy remembers.
+// maxCached bounds the bytes of the classes that a policy remembers.
 const maxCached = 32 << 20
 
 // Identity is what the controller knows of one end of a flow.
@@ -22,25 +22,25 @@ type Identity struct {
 	Points []string       // as Registry.PointsAt gives them
 }
 
-// Party is an Identity, made ready for the policy that gave it. Another policy
+// Class is an Identity, made ready for the policy that gave it. Another policy
 // denies it everything.
-type Party struct {
+type Class struct {
 	policy *Policy
 	users  [][2]termSet  // for each user, the terms that accept it as source and as destination
 	first  [1][2]termSet // holds users if there is one, which saves a cache miss
 }
 
-type partyCache struct {
+type classCache struct {
 	sync.Mutex
-	byAtoms, byBits map[string]*Party
+	byAtoms, byBits map[string]*Class
 	size            int
 
 	indexOnce sync.Once
 	index     [2]askIndex
 }
 
-// askIndex finds the terms that may accept a party on one side, so that a new
-// party costs in proportion to the rules that name it.
+// askIndex finds the terms that may accept a class on one side, so that a new
+// class costs in proportion to the rules that name it.
 type askIndex struct {
 	anyone  termSet   // terms that ask nothing
 	negated []int32   // terms that only exclude
@@ -48,7 +48,7 @@ type askIndex struct {
 }
 
 func (p *Policy) indexAsks() {
-	for side := range p.parties.index {
+	for side := range p.classes.index {
 		x := askIndex{anyone: newTermSet(len(p.terms)), byAtom: make([][]int32, len(p.atoms))}
 		for i := range p.terms {
 			asks := p.terms[i].asks[side]
@@ -63,11 +63,11 @@ func (p *Policy) indexAsks() {
 				}
 			}
 		}
-		p.parties.index[side] = x
+		p.classes.index[side] = x
 	}
 }
 
-// The things that a rule can ask about a party.
+// The things that a rule can ask about a class.
 const (
 	hosts = iota
 	users
@@ -101,10 +101,10 @@ func (p *Policy) userAtoms(u binding.User) []int32 {
 	return p.known(users, []string{u.Name}, p.registry.UserGroups(u.Name, u.Groups))
 }
 
-// Party does the work that is needed once for each binding. Identities that no
+// Class does the work that is needed once for each binding. Identities that no
 // rule tells apart share a pointer, until the cache fills and starts again;
-// earlier parties stay valid.
-func (p *Policy) Party(id Identity) *Party {
+// earlier classes stay valid.
+func (p *Policy) Class(id Identity) *Class {
 	if len(id.Users) == 0 {
 		id.Users = []binding.User{{Name: registry.Unauthenticated}}
 	}
@@ -114,27 +114,27 @@ func (p *Policy) Party(id Identity) *Party {
 		views[i] = [domains][]int32{host, p.userAtoms(u), at}
 	}
 	atoms := fmt.Sprint(views)
-	c := &p.parties
+	c := &p.classes
 	c.Lock()
-	party := c.byAtoms[atoms]
+	class := c.byAtoms[atoms]
 	c.Unlock()
-	if party != nil {
-		return party
+	if class != nil {
+		return class
 	}
 
-	party = &Party{policy: p}
-	party.users = party.first[:0]
+	class = &Class{policy: p}
+	class.users = class.first[:0]
 	for _, view := range views {
-		party.users = append(party.users, p.accepting(view))
+		class.users = append(class.users, p.accepting(view))
 	}
 	// A fixed order, so that ties between users do not depend on who came first.
 	order := func(a, b [2]termSet) int {
 		return cmp.Or(slices.Compare(a[src], b[src]), slices.Compare(a[dst], b[dst]))
 	}
-	slices.SortFunc(party.users, order)
-	party.users = slices.CompactFunc(party.users, func(a, b [2]termSet) bool { return order(a, b) == 0 })
+	slices.SortFunc(class.users, order)
+	class.users = slices.CompactFunc(class.users, func(a, b [2]termSet) bool { return order(a, b) == 0 })
 	var rows []byte
-	for _, u := range party.users {
+	for _, u := range class.users {
 		for _, word := range slices.Concat(u[src], u[dst]) {
 			rows = binary.LittleEndian.AppendUint64(rows, word)
 		}
@@ -144,25 +144,25 @@ func (p *Policy) Party(id Identity) *Party {
 	c.Lock()
 	defer c.Unlock()
 	if c.byAtoms == nil || c.size > maxCached {
-		c.byAtoms, c.byBits, c.size = map[string]*Party{}, map[string]*Party{}, 0
+		c.byAtoms, c.byBits, c.size = map[string]*Class{}, map[string]*Class{}, 0
 	}
 	const overhead = 128 // of a map's entry, roughly
 	if same := c.byBits[string(sum[:])]; same != nil {
-		party = same
+		class = same
 	} else {
-		c.byBits[string(sum[:])], c.size = party, c.size+len(rows)+overhead
+		c.byBits[string(sum[:])], c.size = class, c.size+len(rows)+overhead
 	}
-	c.byAtoms[atoms], c.size = party, c.size+len(atoms)+overhead
-	return party
+	c.byAtoms[atoms], c.size = class, c.size+len(atoms)+overhead
+	return class
 }
 
 func (p *Policy) accepting(view [domains][]int32) (rows [2]termSet) {
-	p.parties.indexOnce.Do(p.indexAsks)
+	p.classes.indexOnce.Do(p.indexAsks)
 	held, ids := newBitset(len(p.atoms)), slices.Concat(view[:]...)
 	for _, id := range ids {
 		held.set(int(id))
 	}
-	for side, x := range p.parties.index {
+	for side, x := range p.classes.index {
 		rows[side] = slices.Clone(x.anyone)
 		try := func(terms []int32) {
 			for _, i := range terms {

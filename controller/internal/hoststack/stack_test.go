@@ -1,4 +1,4 @@
-package station
+package hoststack
 
 import (
 	"bytes"
@@ -30,8 +30,8 @@ func must(t *testing.T, err error) {
 	}
 }
 
-// wired joins a station to the kernel by a tun device that loses some packets.
-func wired(t *testing.T) *Station {
+// wired joins a stack to the kernel by a tun device that loses some packets.
+func wired(t *testing.T) *Stack {
 	nstest.Require(t)
 	tun := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: "tun0"}, Mode: netlink.TUNTAP_MODE_TUN, Flags: netlink.TUNTAP_NO_PI, Queues: 1, NonPersist: true}
 	must(t, netlink.LinkAdd(tun))
@@ -117,7 +117,7 @@ func TestLimitsAndDamage(t *testing.T) {
 		}
 	}
 	if !s.receive(syn(2, 1, s.ip)) || s.receive(syn(2, 2, s.ip.Prev())) {
-		t.Error("another host must be served, and at the station's address only")
+		t.Error("another host must be served, and at the stack's address only")
 	}
 	for i := packet.EthernetLen; i < packet.EthernetLen+packet.IPv4Len+packet.TCPLen; i++ {
 		frame := syn(3, 1, s.ip)
@@ -125,7 +125,7 @@ func TestLimitsAndDamage(t *testing.T) {
 			t.Errorf("took a frame that was damaged or cut at %d", i)
 		}
 	}
-	if s.advance(time.Now().Add(patience)); !s.receive(syn(1, 999, s.ip)) {
+	if s.advance(time.Now().Add(timeout)); !s.receive(syn(1, 999, s.ip)) {
 		t.Error("half-open connections were kept")
 	}
 }

@@ -1,4 +1,4 @@
-package letter
+package control
 
 import (
 	"bytes"
@@ -8,16 +8,16 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 )
 
-// FuzzLetter reads a body as each of the larger letters, after a trip in parts.
-func FuzzLetter(f *testing.F) {
-	f.Add(Welcomes.Of(Welcome{Enforcement: AuthorityMode}).body)
-	f.Add(CapabilityOrders.Of(CapabilityOrder{Revocations: [][]byte{{1}}, Grant: &Grant{Routes: []Route{{Out: 1}}}, Release: &Release{}}).body)
+// FuzzMessage reads a body as each of the larger messages, after a trip in parts.
+func FuzzMessage(f *testing.F) {
+	f.Add(Accepts.Of(Accept{Enforcement: AuthorityMode}).body)
+	f.Add(CapabilityUpdates.Of(CapabilityUpdate{Revocations: [][]byte{{1}}, Grant: &Grant{Routes: []Route{{Out: 1}}}, Release: &Release{}}).body)
 	f.Add([]byte(`{"format":1,"active":{"version":1,"chains":{"c":{"via":["fw"]}}},"dead":["fw"]}`))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		box := Box[int]{}
-		Handle(box, Welcomes, func(int, Welcome) error { return nil })
-		Handle(box, CapabilityOrders, func(int, CapabilityOrder) error { return nil })
-		Handle(box, ChainOrders, func(_ int, o chain.Order) error {
+		mux := Mux[int]{}
+		Handle(mux, Accepts, func(int, Accept) error { return nil })
+		Handle(mux, CapabilityUpdates, func(int, CapabilityUpdate) error { return nil })
+		Handle(mux, ChainConfigs, func(_ int, o chain.Order) error {
 			err := o.Check()
 			if err == nil {
 				chain.Compile(o.Active.Chains, o.Active.Boxes)
@@ -25,13 +25,13 @@ func FuzzLetter(f *testing.F) {
 			return err
 		})
 		var a Assembler
-		for kind := range box {
+		for kind := range mux {
 			_, early, _ := a.Add(&openflow.Experimenter{ID: Experimenter, Type: kind | more, Data: body[:len(body)/2]})
 			l, whole, err := a.Add(&openflow.Experimenter{ID: Experimenter, Type: kind, Data: body[len(body)/2:]})
 			if early || !whole || err != nil || !bytes.Equal(l.body, body) {
 				t.Fatalf("came back as %q: %v", l.body, err)
 			}
-			_ = box.Deliver(0, l)
+			_ = mux.Deliver(0, l)
 		}
 	})
 }

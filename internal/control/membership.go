@@ -1,16 +1,16 @@
-package letter
+package control
 
 import (
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
-// Letters about a switch's place in the network.
+// Messages about a switch's place in the network.
 const (
-	// Welcomes go down first on every connection, and again when they change. A
+	// Accepts go down first on every connection, and again when they change. A
 	// switch counts as authenticated from the first.
-	Welcomes Kind[Welcome] = 1
-	// Reports go up after a Welcome, on any change, and every 15 seconds.
+	Accepts Kind[Accept] = 1
+	// Reports go up after an Accept, on any change, and every 15 seconds.
 	Reports Kind[Report] = 2
 	// Renewals go down, with the DER of a new certificate for the switch's key.
 	Renewals Kind[[]byte] = 3
@@ -22,11 +22,11 @@ const MaxReplicas = 5
 // Replica numbers a controller of a network, from 0.
 type Replica uint8
 
-// Welcome admits a switch.
-type Welcome struct {
+// Accept admits a switch.
+type Accept struct {
 	Replica Replica      `json:"replica"`
 	Revoked []packet.MAC `json:"revoked"`
-	// Chains says that ChainOrders will follow, and that no policy is enforced.
+	// Chains says that ChainConfigs will follow, and that no policy is enforced.
 	Chains bool `json:"chains,omitempty"`
 	// Enforcement is the network's mode, as network.yaml spells it.
 	Enforcement string `json:"enforcement,omitempty"`
@@ -38,7 +38,7 @@ type Report struct {
 	// Parent is the next switch toward this controller, or nil for a root.
 	Parent *Neighbor `json:"parent"`
 	Depth  int       `json:"depth"`
-	// Replicas lists the controllers that have welcomed the switch and are
+	// Replicas lists the controllers that have accepted the switch and are
 	// still connected, in order.
 	Replicas []int `json:"replicas"`
 }

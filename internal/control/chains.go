@@ -1,11 +1,11 @@
-package letter
+package control
 
 import "github.com/weirswitch/weir/internal/chain"
 
-// Letters about chains of middleboxes.
+// Messages about chains of middleboxes.
 const (
-	// ChainOrders go down, after a Welcome that says Chains.
-	ChainOrders Kind[chain.Order] = 60
+	// ChainConfigs go down, after an Accept that says Chains.
+	ChainConfigs Kind[chain.Order] = 60
 	// ChainReports go up after every order, and when a box's health changes.
 	ChainReports Kind[ChainReport] = 61
 )

@@ -1,4 +1,4 @@
-package station
+package hoststack
 
 import (
 	"net/netip"
@@ -44,7 +44,7 @@ func FuzzTCP(f *testing.F) {
 	})
 }
 
-// FuzzPacket covers headers and options. The station completes checksums itself.
+// FuzzPacket covers headers and options. The stack completes checksums itself.
 func FuzzPacket(f *testing.F) {
 	spec := packet.Spec{Src: netip.MustParseAddr("10.0.0.1"), Dst: netip.MustParseAddr("10.0.0.2"), DstPort: webPort, Flags: packet.SYN}
 	f.Add(spec.TCPFrame(1000, 1460))
@@ -60,7 +60,7 @@ func FuzzPacket(f *testing.F) {
 		ip := frame[packet.EthernetLen:header]
 		clear(ip[10:12])
 		packet.FinishAt(ip, ip[10:])
-		s := &Station{ip: spec.Dst, out: make(chan []byte, 8), listeners: map[uint16]*listener{webPort: {}}, conns: map[netip.Addr]map[ends]*conn{}}
+		s := &Stack{ip: spec.Dst, out: make(chan []byte, 8), listeners: map[uint16]*listener{webPort: {}}, conns: map[netip.Addr]map[ends]*conn{}}
 		if s.receive(frame); len(s.out) > 1 {
 			t.Errorf("one packet drew %d", len(s.out))
 		}
