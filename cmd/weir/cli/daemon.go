@@ -1,0 +1,79 @@
+package cli
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+
+	"github.com/weirswitch/weir/internal/yamlfile"
+)
+
+// logging holds the flags that every daemon has.
+type logging struct {
+	level zapcore.Level
+	json  bool
+}
+
+func (l *logging) flags(c *cobra.Command) {
+	c.Flags().TextVar(&l.level, "log-level", zapcore.InfoLevel, "log at this `level` and above: debug, info, warn or error")
+	c.Flags().BoolVar(&l.json, "log-json", false, "write the log as JSON lines")
+}
+
+// logger writes at most ten like messages a second, and then every thousandth,
+// so that no frame can fill the disk.
+func (l *logging) logger(c *cobra.Command) *zap.Logger {
+	config := zap.NewProductionEncoderConfig()
+	config.EncodeTime, config.EncodeDuration = zapcore.ISO8601TimeEncoder, zapcore.StringDurationEncoder
+	encoder := zapcore.NewConsoleEncoder(config)
+	if l.json {
+		encoder = zapcore.NewJSONEncoder(config)
+	}
+	core := zapcore.NewCore(encoder, zapcore.Lock(zapcore.AddSync(c.ErrOrStderr())), l.level)
+	return zap.New(zapcore.NewSamplerWithOptions(core, time.Second, 10, 1000))
+}
+
+// hangups must be called before a daemon starts, so that an early SIGHUP does
+// not end it.
+func hangups() <-chan os.Signal {
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGHUP)
+	return signals
+}
+
+// serve reloads on each signal until the context ends.
+func serve(ctx context.Context, signals <-chan os.Signal, log *zap.Logger, reload func() error) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-signals:
+			if err := reload(); err != nil {
+				log.Error("the reload failed, and the old settings stay", zap.Error(err))
+			} else {
+				log.Info("reloaded")
+			}
+		}
+	}
+}
+
+// overlay sets config from a file, and then from the flags that were given.
+// flagged is the struct that the flags wrote to; a flag and its key have one name.
+func overlay[T any](c *cobra.Command, path string, flagged T) (config T, err error) {
+	if config = flagged; path == "" {
+		return config, nil
+	}
+	err = yamlfile.Read(path, &config)
+	from := yamlfile.Keys(&flagged)
+	for key, field := range yamlfile.Keys(&config) {
+		if c.Flags().Changed(key) {
+			field.Set(from[key])
+		}
+	}
+	return config, err
+}
