@@ -16,6 +16,10 @@ const (
 	Renewals Kind[[]byte] = 3
 )
 
+// Expelled starts the reason with which a controller closes the channel of a switch
+// that was revoked, or is no longer in the network's file.
+const Expelled = "expelled: "
+
 // MaxReplicas is the most controllers in one network.
 const MaxReplicas = 5
 

@@ -28,6 +28,10 @@ const maxNodes = 4 << 20
 // file, for errors that are found later.
 type At = textfile.Position
 
+// Given, as the type of a struct's field of that name, receives the keys that the file sets
+// in that struct, with their places. It tells a key that is set to its default from one left out.
+type Given map[string]At
+
 // Read decodes the file at path into the struct that target points to.
 // Fields that the file does not set keep their values.
 func Read[T any](path string, target *T) error {
@@ -176,6 +180,7 @@ func (d *decoder) mapping(n *yaml.Node, v reflect.Value) error {
 		seen[key.Value] = key.Line
 		var err error
 		if field, ok := fields[key.Value]; ok {
+			noteGiven(v, key.Value, d.at(key))
 			err = d.decode(value, field)
 		} else if fields != nil {
 			hint := cmp.Or(textfile.Suggest(key.Value, maps.Keys(fields)), "; the keys here are "+strings.Join(slices.Sorted(maps.Keys(fields)), ", "))
@@ -190,6 +195,15 @@ func (d *decoder) mapping(n *yaml.Node, v reflect.Value) error {
 		}
 	}
 	return nil
+}
+
+func noteGiven(v reflect.Value, key string, at At) {
+	if field := v.FieldByName("Given"); field.IsValid() && field.Type() == reflect.TypeFor[Given]() {
+		if field.IsNil() {
+			field.Set(reflect.ValueOf(Given{}))
+		}
+		field.SetMapIndex(reflect.ValueOf(key), reflect.ValueOf(at))
+	}
 }
 
 // scalar stores text in v, or says what it should have been.
