@@ -6,6 +6,7 @@ package combine
 import (
 	"iter"
 	"math/bits"
+	"strings"
 )
 
 // Feature is a setting, or a group of settings, that not every network can use.
@@ -19,12 +20,28 @@ const (
 	Fabric
 	OpenFlow
 	Join
+	Uplink
 	STP
+	STPSettings
 	VLANs
+	Ageing
 	Groups
+	FabricSettings
 	OwnChains
+	OwnPause
+	ToSwitch
+	Name
 	Rewriter
+	Controllers
+	Listen
+	Standalone
+	KeepRules
+	DatapathID
+	MissRate
+	SSLTargets
+	TLSFiles
 	Offload
+	OffloadLoose
 
 	// The features of a network, which uses exactly one of the first four.
 
@@ -61,16 +78,32 @@ const (
 
 // names are the features as an operator writes them.
 var names = [features]string{
-	Learning:  "forwarding: learning",
-	Fabric:    "forwarding: fabric",
-	OpenFlow:  "forwarding: openflow",
-	Join:      "join",
-	STP:       "stp",
-	VLANs:     "a port's vlan or trunk",
-	Groups:    "group, allow-groups or dhcp-server",
-	OwnChains: "chains or middleboxes in a switch's file",
-	Rewriter:  "rewriter",
-	Offload:   "offload",
+	Learning:       "forwarding: learning",
+	Fabric:         "forwarding: fabric",
+	OpenFlow:       "forwarding: openflow",
+	Join:           "join",
+	Uplink:         "uplink",
+	STP:            "stp",
+	STPSettings:    "stp-priority, or a port's edge or cost",
+	VLANs:          "a port's vlan or trunk",
+	Ageing:         "ageing or address-limit",
+	Groups:         "group, allow-groups or dhcp-server",
+	FabricSettings: "relay-weight or location-cache",
+	OwnChains:      "chains or middleboxes in a switch's file",
+	OwnPause:       "pause-for-updates in a switch's file",
+	ToSwitch:       "a port's to-switch",
+	Name:           "name",
+	Rewriter:       "rewriter",
+	Controllers:    "controller",
+	Listen:         "listen",
+	Standalone:     "fail-mode: standalone",
+	KeepRules:      "keep-rules",
+	DatapathID:     "datapath-id",
+	MissRate:       "miss-rate",
+	SSLTargets:     "an ssl: or pssl: target",
+	TLSFiles:       "tls-key, tls-cert or tls-ca",
+	Offload:        "offload",
+	OffloadLoose:   "offload-loose",
 
 	Flows:              "enforcement: flows",
 	Authority:          "enforcement: authority",
@@ -107,6 +140,16 @@ type Set uint64
 // Every is all the features.
 const Every Set = 1<<features - 1
 
+// Network is the features that are written in a network's files. The others are a switch's.
+const Network Set = Every &^ (1<<Flows - 1)
+
+// Forwardings and Enforcements are each the values of one key. Two of the same set
+// cannot be written together at all, so the table has no row for them.
+const (
+	Forwardings  Set = 1<<Learning | 1<<Fabric | 1<<OpenFlow
+	Enforcements Set = 1<<Flows | 1<<Authority | 1<<Capabilities | 1<<NoEnforcement
+)
+
 // Of makes a set.
 func Of(list ...Feature) (s Set) {
 	for _, f := range list {
@@ -131,4 +174,13 @@ func (s Set) All() iter.Seq[Feature] {
 		for ; s != 0 && yield(Feature(bits.TrailingZeros64(uint64(s)))); s &= s - 1 {
 		}
 	}
+}
+
+// String names the features as alternatives.
+func (s Set) String() string {
+	var list []string
+	for f := range s.All() {
+		list = append(list, f.String())
+	}
+	return strings.Join(list, ", or ")
 }

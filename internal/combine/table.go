@@ -5,9 +5,11 @@ package combine
 type row struct {
 	features, with Set
 	unless         Set // the row does not apply if one of these is used
+	needs          Set // in place of with: the features do not work without one of these
 	// ignored marks features that merely have no effect, and that a release accepted.
 	// They get a warning, where the others are refused.
 	ignored      bool
+	partly       bool // like ignored, for features that keep some of their effect
 	reason, cure string
 }
 
@@ -51,6 +53,74 @@ var table = []row{
 		features: Of(Rewriter), with: Of(Fabric, OwnChains),
 		reason: "a rewriter only joins a middlebox to a legacy switch", cure: "run it as a switch of its own",
 	},
+	{
+		features: Of(VLANs), with: Of(Rewriter),
+		reason: "a rewriter joins its ports whatever their VLANs", cure: "set the VLANs on the legacy switch",
+	},
+	{
+		features: Of(Name, ToSwitch), with: Of(Join),
+		reason: "a joined switch gets its name from the controller, and finds other switches itself", cure: "remove the key",
+	},
+	{
+		features: Of(Controllers, DatapathID), with: Of(Join),
+		reason: "the join file gives the switch its id and its controllers", cure: "leave out --controller and --datapath-id",
+	},
+	{
+		features: Of(Controllers, Listen, KeepRules), with: Of(Learning, Fabric),
+		reason: "only an OpenFlow switch has rules", cure: "use --forwarding openflow",
+	},
+	{
+		features: Of(Uplink), needs: Of(Join),
+		reason: "only an enrolled switch may call Weir's controller", cure: "make the file on the controller: weir enroll NAME",
+	},
+	{
+		features: Of(Standalone), needs: Of(Controllers),
+		reason: "the switch would always learn, and no rule would ever apply", cure: "add --controller, or leave out --fail-mode",
+	},
+	{
+		features: Of(SSLTargets), needs: Of(TLSFiles),
+		reason: "both ends must show a certificate", cure: "add --tls-key, --tls-cert and --tls-ca",
+	},
+	{
+		features: Of(OffloadLoose), needs: Of(Offload),
+		reason: "there is no hardware", cure: "add --offload, or leave out --offload-loose",
+	},
+	{
+		features: Of(OffloadLoose), with: Of(VLANs, OwnChains, Chains) | policyModes,
+		reason: "the hardware would pass a denied fragment or double-tagged frame that looks like an allowed flow", cure: "leave out --offload-loose",
+	},
+	{
+		features: Of(STP, Ageing), with: Of(Rewriter), ignored: true,
+		reason: "a rewriter is no bridge, and neither learns nor floods", cure: "remove the key",
+	},
+	{
+		features: Of(VLANs, Ageing), with: Of(OpenFlow), partly: true,
+		reason: "it applies only to frames that are sent to NORMAL, and while the switch is standalone", cure: "check that the rules do that",
+	},
+	{
+		features: Of(DatapathID, MissRate), with: Of(Learning, Fabric), ignored: true,
+		reason: "no frame goes to an OpenFlow controller", cure: "remove the key",
+	},
+	{
+		features: Of(TLSFiles), needs: Of(SSLTargets), ignored: true,
+		reason: "no OpenFlow connection is encrypted", cure: "use ssl: or pssl:, or remove the keys",
+	},
+	{
+		features: Of(STPSettings), needs: Of(STP), ignored: true,
+		reason: "no spanning tree runs", cure: "add --stp, or remove the key",
+	},
+	{
+		features: Of(FabricSettings), needs: Of(Fabric), ignored: true,
+		reason: "only a fabric has a directory of hosts", cure: "remove the key",
+	},
+	{
+		features: Of(ToSwitch, OwnPause), needs: Of(OwnChains), ignored: true,
+		reason: "the file steers no frame", cure: "remove the key",
+	},
+	{
+		features: Of(Name), needs: Of(Fabric, OwnChains), ignored: true,
+		reason: "nothing refers to the switch by its name", cure: "remove the key",
+	},
 
 	// A joined switch's settings, and its network's.
 	{
@@ -63,7 +133,27 @@ var table = []row{
 	},
 	{
 		features: Of(OpenFlow), with: Of(Chains),
-		reason: "OpenFlow rules could send frames around the middleboxes", cure: "leave out --forwarding and --listen",
+		reason: "OpenFlow rules could send frames around the middleboxes", cure: "leave out --forwarding",
+	},
+	{
+		features: Of(Listen), with: policyModes | Of(Chains), partly: true,
+		reason: "tools may read the rules, but only the controller changes them", cure: "make changes on the controller",
+	},
+	{
+		features: Of(KeepRules), with: Of(Authority, Capabilities, Chains), ignored: true,
+		reason: "what decides on frames there is not OpenFlow rules", cure: "remove the key",
+	},
+	{
+		features: Of(Ageing), with: policyModes, ignored: true,
+		reason: "the switch learns no address, since the controller binds hosts", cure: "set limits in network.yaml",
+	},
+	{
+		features: Of(MissRate), with: Of(Chains), ignored: true,
+		reason: "no frame goes to the controller", cure: "remove the key",
+	},
+	{
+		features: Of(VLANs, Ageing), with: Of(NoEnforcement), unless: Of(Learning, Fabric, Chains), partly: true,
+		reason: "without chains the switch learns only from frames that a rule sends to NORMAL", cure: "write chains: {} in network.yaml",
 	},
 
 	// A network's settings.
