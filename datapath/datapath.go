@@ -27,6 +27,7 @@ import (
 // Defaults and limits, all chosen.
 const (
 	DefaultFlows = 1 << 17
+	minFlows     = 16
 	maxFlows     = table.MaxFlows
 	maxWorkers   = 64
 	MaxPorts     = 512
@@ -72,17 +73,27 @@ type Datapath struct {
 	cache    Cache
 }
 
+// Check reports a setting that cannot work.
+func (c *Config) Check() error {
+	switch workers := cmp.Or(c.Workers, len(c.CPUs)); {
+	case c.Flows != 0 && (c.Flows < minFlows || c.Flows > maxFlows):
+		return fmt.Errorf("flows goes from %d to %d, not %d", minFlows, maxFlows, c.Flows)
+	case workers < 0 || workers > maxWorkers:
+		return fmt.Errorf("there can be from 1 to %d workers, not %d", maxWorkers, workers)
+	case c.Idle < 0:
+		return errors.New("flow-idle cannot be negative")
+	}
+	return nil
+}
+
 // New starts a datapath that has no ports and drops everything.
 func New(config Config) (*Datapath, error) {
+	if err := config.Check(); err != nil {
+		return nil, err
+	}
 	config.Workers = cmp.Or(config.Workers, len(config.CPUs), min(max(runtime.NumCPU()/2, 1), 4))
 	config.Flows, config.Idle = cmp.Or(config.Flows, DefaultFlows), cmp.Or(config.Idle, defaultIdle)
 	config.Log = cmp.Or(config.Log, zap.NewNop())
-	if config.Flows < 16 || config.Flows > maxFlows {
-		return nil, fmt.Errorf("a flow table holds from 16 to %d flows, not %d", maxFlows, config.Flows)
-	}
-	if config.Workers < 1 || config.Workers > maxWorkers {
-		return nil, fmt.Errorf("there can be from 1 to %d workers, not %d", maxWorkers, config.Workers)
-	}
 	d := &Datapath{config: config, started: time.Now(), stop: make(chan struct{})}
 	memory, err := d.allocate(table.Sizes(config.Flows))
 	if err != nil {
@@ -102,7 +113,8 @@ func New(config Config) (*Datapath, error) {
 }
 
 func (d *Datapath) allocate(sizes bpf.Sizes) (memory table.Memory, err error) {
-	if d.maps, d.noBPF = bpf.NewMaps(sizes); d.noBPF == nil {
+	d.maps, d.noBPF = bpf.NewMaps(sizes)
+	if d.noBPF == nil {
 		d.release = d.maps.Close
 		return table.Memory{Buckets: d.maps.Buckets, Entries: d.maps.Entries, Blocked: d.maps.Blocked}, nil
 	}
@@ -164,7 +176,8 @@ func (d *Datapath) awaitWorkers() {
 	for _, w := range d.workers {
 		round := w.round.Load()
 		for spins := 0; round%2 == 1 && w.round.Load() == round; spins++ {
-			if runtime.Gosched(); spins > 50 {
+			runtime.Gosched()
+			if spins > 50 {
 				time.Sleep(20 * time.Microsecond)
 			}
 		}
@@ -189,32 +202,41 @@ type Features struct {
 	Fragments bool // every fragment's key has its datagram's ports
 }
 
-// Enable turns on the features that are set.
-func (c *Cache) Enable(f Features) {
-	d, flags := c.datapath, c.datapath.flags.Load()
+func (c *Cache) features() Features {
+	flags := c.datapath.flags.Load()
+	return Features{Unwrap: flags&table.Unwrap != 0, Divert: flags&table.Divert != 0, Fragments: c.datapath.track.Load()}
+}
+
+// SetFeatures turns on the features that are set, and the others off. A change empties
+// the flow table, whose keys were read the old way.
+func (c *Cache) SetFeatures(f Features) {
+	if f == c.features() {
+		return
+	}
+	var flags uint32
 	if f.Unwrap {
 		flags |= table.Unwrap
 	}
 	if f.Divert {
 		flags |= table.Divert
 	}
-	if f.Fragments && !d.track.Swap(true) {
-		if o := c.tier.Load(); o != nil {
-			o.withdrawAll()
-		}
-	}
-	if d.flags.Swap(flags) != flags {
-		c.publishAll()
-		c.Flush()
-	}
+	c.datapath.flags.Store(flags)
+	c.datapath.track.Store(f.Fragments)
+	c.publishAll()
+	c.Flush()
+}
+
+// Enable turns on the features that are set, and leaves the others as they are.
+func (c *Cache) Enable(f Features) {
+	on := c.features()
+	c.SetFeatures(Features{Unwrap: on.Unwrap || f.Unwrap, Divert: on.Divert || f.Divert, Fragments: on.Fragments || f.Fragments})
 }
 
 // StopUnwrapping turns Features.Unwrap off again.
 func (c *Cache) StopUnwrapping() {
-	if c.datapath.flags.And(^uint32(table.Unwrap))&table.Unwrap != 0 {
-		c.publishAll()
-		c.Flush()
-	}
+	f := c.features()
+	f.Unwrap = false
+	c.SetFeatures(f)
 }
 
 // countDrop counts a frame that was dropped outside the workers.
@@ -229,7 +251,8 @@ func (d *Datapath) keepHouse() {
 			return
 		case <-d.cache.crowded:
 		case <-ticker.C:
-			if tick++; tick%2 == 0 {
+			tick++
+			if tick%2 == 0 {
 				d.harvest()
 			}
 			d.Update(func() {

@@ -24,6 +24,8 @@ type Link struct {
 	// PathMTU, unless 0, says that the device is a tunnel, and how much fits through it
 	// unfragmented. Senders of more are told so.
 	PathMTU int
+	// Shut takes the port down though frames may still arrive. They count as its drops.
+	Shut bool
 }
 
 type traffic struct{ packets, bytes atomic.Uint64 }
@@ -46,7 +48,8 @@ type portState struct {
 	// Under the lock:
 	device         port.Port
 	lanes          []port.Lane
-	lostRx, lostTx uint64 // of lanes now closed
+	lostRx, lostTx uint64 // of lanes now closed, and while the link was shut before
+	shutAt         uint64 // the frames that had arrived when the link was shut
 	link           Link
 	dead           bool              // see SetLive
 	settings       []*table.Settings // one for each hook that it has
@@ -84,7 +87,8 @@ func (d *Datapath) AddPort(n flow.Port, device port.Port) (err error) {
 	defer d.changing.Unlock()
 	var p *portState
 	d.Update(func() {
-		if p, err = d.cache.state(n); err == nil && p.device != nil {
+		p, err = d.cache.state(n)
+		if err == nil && p.device != nil {
 			err = fmt.Errorf("port %d is already %s", n, p.device.Info().Name)
 		}
 	})
@@ -93,7 +97,8 @@ func (d *Datapath) AddPort(n flow.Port, device port.Port) (err error) {
 	}
 	lanes := make([]port.Lane, len(d.workers))
 	for i, w := range d.workers {
-		if w.call(func() { lanes[i], err = w.attach(p, device) }); err != nil {
+		w.call(func() { lanes[i], err = w.attach(p, device) })
+		if err != nil {
 			return errors.Join(err, d.detach(n))
 		}
 	}
@@ -127,12 +132,19 @@ func (d *Datapath) RemovePort(n flow.Port) error {
 }
 
 func (p *portState) lost() (rx, tx uint64) {
-	rx, tx = p.lostRx, p.lostTx
+	rx, tx = p.lostRx+p.arrivedWhileShut(), p.lostTx
 	for _, lane := range p.lanes {
 		receiving, sending := lane.Lost()
 		rx, tx = rx+receiving, tx+sending
 	}
 	return rx, tx
+}
+
+func (p *portState) arrivedWhileShut() uint64 {
+	if !p.link.Shut {
+		return 0
+	}
+	return p.rx.packets.Load() - p.shutAt
 }
 
 // ForgetPort discards what is known of a removed port.
@@ -160,12 +172,15 @@ func (d *Datapath) SetLink(n flow.Port, link Link) {
 		if p == nil || p.device == nil {
 			return
 		}
-		if link.Up = link.Up && !p.condemned; p.link == link {
+		link.Up = link.Up && !link.Shut && !p.condemned
+		if p.link == link {
 			return
 		}
 		was, limit, index := p.carries(), 0, 0
 		p.dead = p.dead && link.Up
-		if p.link = link; link.Up {
+		p.lostRx += p.arrivedWhileShut()
+		p.link = link
+		if link.Up {
 			// Linux allows a tag's length over the MTU, even to a frame that has none.
 			limit, index = min(cmp.Or(link.MTU, port.MaxFrame)+packet.EthernetLen+packet.TagLen, port.MaxFrame), link.Index
 		}
@@ -178,6 +193,7 @@ func (d *Datapath) SetLink(n flow.Port, link Link) {
 		}
 		c.Revoke(&p.account)
 		c.follow(p, was)
+		p.shutAt = p.rx.packets.Load() // with the counts of the entries that have just gone
 	})
 }
 

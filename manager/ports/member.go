@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"go.uber.org/zap"
@@ -142,17 +143,18 @@ func (m *member) takeUp(d netdev.Device) (_ netdev.Device, err error) {
 
 // refresh brings the port in line with its device, and reports a new status.
 func (m *member) refresh() bool {
+	shut := strings.Join(m.shut[m.name], "; ")
 	d, err := m.device()
 	if err != nil && !errors.Is(err, netdev.ErrMissing) {
 		m.log.Warn("cannot look at the interface", zap.Error(err))
 		d = netdev.Device{}
-		if m.status.Number != 0 {
+		if m.status.Number != 0 && m.status.Shut == shut { // shutting a port cannot wait for a better look
 			return false
 		}
 	} else if m.dropStale(d) {
 		return m.refresh() // closing may have changed the device
 	}
-	next := Status{Number: m.number, Name: m.name, Present: err == nil, Why: "the interface is absent"}
+	next := Status{Number: m.number, Name: m.name, Shut: shut, Present: err == nil, Why: "the interface is absent"}
 	if next.Present {
 		if d, err = m.takeUp(d); err != nil {
 			next.Why = err.Error()
@@ -164,13 +166,14 @@ func (m *member) refresh() bool {
 		}
 	}
 	if b := m.backend; b != nil {
-		next.Up, next.Backend, next.Why, next.ZeroCopy = d.Enabled && d.Carrier, b.name, b.why, b.zeroCopy
+		next.Carrier, next.Backend, next.Why, next.ZeroCopy = d.Enabled && d.Carrier, b.name, b.why, b.zeroCopy
+		next.Up = next.Carrier && shut == ""
 		var redirect bool
 		next.KernelPath, redirect, next.KernelPathWhy = m.kernelPath(d)
 		if b.xdp != nil {
 			b.xdp.SetMTU(d.MTU)
 		}
-		if link := (datapath.Link{Up: next.Up, MTU: d.MTU, Index: d.Index, Redirect: redirect, PathMTU: d.PathMTU()}); link != m.link {
+		if link := (datapath.Link{Up: next.Up, MTU: d.MTU, Index: d.Index, Redirect: redirect, PathMTU: d.PathMTU(), Shut: shut != ""}); link != m.link {
 			m.link = link
 			m.dp.SetLink(m.number, link)
 		}
@@ -252,8 +255,8 @@ func (m *member) report(before, now Status) {
 		m.log.Warn("port is out of service", zap.String("why", now.Why))
 	case now.Interface != before.Interface && now.Index == before.Index:
 		m.log.Info("the interface has a new name, and stays this port", zap.String("interface", now.Interface))
-	case now.Up != before.Up && before.Number != 0:
-		m.log.Info("link changed", zap.Bool("up", now.Up))
+	case now.Carrier != before.Carrier && before.Number != 0:
+		m.log.Info("link changed", zap.Bool("up", now.Carrier))
 	}
 	if now.Backend != "" && now.Backend != hooked && now.KernelPathWhy != before.KernelPathWhy {
 		m.log.Info("kernel path toward the port", zap.Bool("on", now.KernelPath), zap.String("why", now.KernelPathWhy))

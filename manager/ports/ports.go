@@ -31,7 +31,9 @@ type Status struct {
 	OwnMTU        int        `json:"-"`       // before SetMTU changed it, or 0
 	Speed         int        `json:"speed"`   // in Mbit/s, or 0 if unknown
 	Present       bool       `json:"present"` // the device exists
-	Up            bool       `json:"up"`      // it is open and has a carrier
+	Up            bool       `json:"up"`      // it has a Carrier and is not Shut
+	Carrier       bool       `json:"carrier"` // it is open and has a carrier
+	Shut          string     `json:"shut"`    // why the switch lets it carry no data, or empty
 	Backend       string     `json:"backend"` // empty unless it is open
 	Why           string     `json:"why"`     // it has this backend, or none
 	ZeroCopy      bool       `json:"zero_copy"`
@@ -63,8 +65,9 @@ type Set struct {
 	follower sync.WaitGroup
 
 	mu      sync.Mutex
-	members []*member // by number
-	hub     *tc.Hub   // nil until a port needs it
+	members []*member           // by number
+	shut    map[string][]string // the reasons, by port name
+	hub     *tc.Hub             // nil until a port needs it
 	closed  bool
 }
 
@@ -81,7 +84,7 @@ func New(dp *datapath.Datapath, c Config) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{dp: dp, config: c, watcher: watcher, events: newEventQueue(), stop: make(chan struct{})}
+	s := &Set{dp: dp, config: c, watcher: watcher, events: newEventQueue(), shut: map[string][]string{}, stop: make(chan struct{})}
 	s.unsent.log, s.unsent.devices = c.Log, map[flow.Port]*sender{}
 	dp.CountUnsent(s.unsent.take)
 	s.statuses.Store(&[]Status{})
@@ -133,7 +136,8 @@ func (s *Set) add(name string, number flow.Port, await bool) (flow.Port, error) 
 			lowest++
 		}
 	}
-	if number = cmp.Or(number, lowest); number > flow.MaxPort {
+	number = cmp.Or(number, lowest)
+	if number > flow.MaxPort {
 		return 0, fmt.Errorf("%s: port numbers go from 1 to %d", name, flow.MaxPort)
 	}
 	if len(s.members) == datapath.MaxPorts {
@@ -172,9 +176,41 @@ func (s *Set) Rename(name string) {
 	defer s.mu.Unlock()
 	for _, m := range s.members {
 		if m.lease != nil && m.status.Interface == name {
+			for _, why := range slices.Clone(s.shut[m.name]) {
+				s.setShut(m.name, why, false)
+				s.setShut(name, why, true)
+			}
 			m.name, m.log = name, s.config.Log.With(zap.String("port", name))
 			s.refresh(m)
 		}
+	}
+}
+
+// Shut keeps the port of this name, which may be added later, from carrying data. To cores
+// and controllers it is down, until Reopen has been called with each reason that was given.
+// Control frames still pass.
+func (s *Set) Shut(name, why string) { s.changeShut(name, why, true) }
+
+// Reopen takes back one reason that Shut was given.
+func (s *Set) Reopen(name, why string) { s.changeShut(name, why, false) }
+
+func (s *Set) changeShut(name, why string, shut bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.setShut(name, why, shut)
+	if m, err := s.find(name); err == nil {
+		s.refresh(m)
+	}
+}
+
+func (s *Set) setShut(name, why string, shut bool) {
+	reasons := slices.DeleteFunc(s.shut[name], func(other string) bool { return other == why })
+	if shut {
+		reasons = append(reasons, why)
+	}
+	s.shut[name] = reasons
+	if len(reasons) == 0 {
+		delete(s.shut, name)
 	}
 }
 
@@ -192,7 +228,7 @@ func (s *Set) Remove(name string) error {
 func (s *Set) remove(m *member) error {
 	err := m.end()
 	s.members = slices.DeleteFunc(s.members, func(other *member) bool { return other == m })
-	m.status.Up, m.status.KernelPath = false, false
+	m.status.Up, m.status.Carrier, m.status.KernelPath = false, false, false
 	s.announce(Removed, m)
 	return err
 }

@@ -50,12 +50,19 @@ func printPorts(s *sheet, list []manager.PortInfo) {
 			state = "up"
 		} else if !p.Present {
 			state = "missing"
+		} else if p.Shut != "" {
+			state = "shut"
 		}
 		name := p.Name
 		if p.Present && p.Interface != "" && p.Interface != name {
 			name += " (now " + p.Interface + ")"
 		}
 		s.row(p.Status.Number, name, state, p.Backend, p.Queues, p.MTU, p.KernelPath, p.RxPackets, p.TxPackets, p.RxDropped+p.TxDropped)
+	}
+	for _, p := range list {
+		if p.Shut != "" {
+			s.row(fmt.Sprintf("%s carries no data: %s", p.Name, p.Shut))
+		}
 	}
 }
 
