@@ -1,7 +1,6 @@
 package manager
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -13,7 +12,10 @@ import (
 	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/manager/ports"
+	"github.com/weirswitch/weir/switchcore/authority"
+	"github.com/weirswitch/weir/switchcore/fabric"
 	"github.com/weirswitch/weir/switchcore/learning"
+	"github.com/weirswitch/weir/switchcore/sane"
 )
 
 // The calls of the admin socket.
@@ -26,6 +28,9 @@ const (
 	DelPort   rpc.Route[string, rpc.None]           = "port/del"
 	Trace     rpc.Route[TraceQuery, datapath.Trace] = "trace"
 	Capture   rpc.Route[CaptureQuery, rpc.Stream]   = "capture"
+
+	showAuthority    rpc.Route[rpc.None, authority.Status] = "authority"
+	showCapabilities rpc.Route[rpc.None, sane.Status]      = "capabilities"
 )
 
 // maxListed is the most flow-table entries in one answer.
@@ -61,9 +66,14 @@ func (s *Switch) startAdmin() error {
 	rpc.Handle(a, DelPort, s.delPort)
 	rpc.Handle(a, Trace, s.trace)
 	rpc.HandleStream(a, Capture, s.capture)
-	if s.fabric == nil {
-		show(s, showHosts, s.learning.Hosts)
-	}
+	rpc.Handle(a, ShowNeighbors, s.neighborhood)
+	rpc.Handle(a, ShowTree, s.trees)
+	rpc.Handle(a, ShowSTP, s.stp)
+	rpc.Handle(a, showChains, s.chains)
+	rpc.Handle(a, rpc.Route[rpc.None, any](showHosts), func(rpc.None) (any, error) { return s.stack.Hosts(), nil })
+	rpc.Handle(a, ShowFabric, func(rpc.None) (fabric.Status, error) { return s.stack.Fabric() })
+	rpc.Handle(a, showAuthority, func(rpc.None) (authority.Status, error) { return s.stack.Authority() })
+	rpc.Handle(a, showCapabilities, func(rpc.None) (sane.Status, error) { return s.stack.Capabilities() })
 	s.closers = append(s.closers, a.Close)
 	return a.Listen(string(statedir.Socket(s.config.StateDir)))
 }
@@ -86,7 +96,8 @@ func (s *Switch) port(name string) (ports.Status, error) {
 	var names []string
 	list := s.ports.List()
 	for _, p := range list {
-		if names = append(names, p.Name); p.Name == name {
+		names = append(names, p.Name)
+		if p.Name == name {
 			return p, nil
 		}
 	}
@@ -94,31 +105,6 @@ func (s *Switch) port(name string) (ports.Status, error) {
 		return list[i], nil
 	}
 	return ports.Status{}, fmt.Errorf("this switch has no port %q%s", name, textfile.Suggest(name, slices.Values(names)))
-}
-
-func (s *Switch) addPort(text string) (flow.Port, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	var p PortConfig
-	if err := p.UnmarshalText([]byte(text)); err != nil {
-		return 0, err
-	}
-	added, err := s.addPorts([]PortConfig{p}, func(PortConfig) bool { return false })
-	if len(added) == 0 {
-		s.configureCore()
-		return 0, cmp.Or(err, fmt.Errorf("%s is already a port of this switch", p.Name))
-	}
-	return added[0].Number, nil
-}
-
-func (s *Switch) delPort(name string) (rpc.None, error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	p, err := s.port(name)
-	if err == nil {
-		err = s.ports.Remove(p.Name)
-	}
-	return rpc.None{}, err
 }
 
 var inPort = regexp.MustCompile(`\bin_port=([^,\s]+)`)

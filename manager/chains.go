@@ -1,17 +1,26 @@
 package manager
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"strconv"
 
-	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/chain"
+	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/policycore"
 )
+
+// showChains is the admin socket's call for chains.
+const showChains rpc.Route[rpc.None, Chains] = "chains"
+
+// Chains is the chains in force on a switch.
+type Chains struct {
+	policycore.Status
+	Updating bool              `json:"updating"`
+	Faults   map[string]string `json:"faults"` // why this switch holds boxes of its own to be dead
+}
 
 // ChainConfig is the settings for chains in a switch's own file.
 type ChainConfig struct {
@@ -30,47 +39,50 @@ type RewriterLeg struct {
 }
 
 func (c *Config) checkChains() error {
-	own := len(c.Chains)+len(c.Boxes) > 0
-	switch toSwitch := slices.ContainsFunc(c.Ports, func(p PortConfig) bool { return p.ToSwitch }); {
-	case c.Join != "" && (own || toSwitch || c.Name != "" || len(c.Rewriter) > 0):
-		return errors.New("a joined switch gets its name, chains and middleboxes from the controller, and finds other switches itself\n  write the chains in network.yaml")
-	case c.forwarding() == "openflow" && (own || len(c.Rewriter) > 0):
-		return errors.New("chains need --forwarding learning or fabric, since an OpenFlow controller could send frames around them")
-	case own && len(c.Rewriter) > 0:
-		return errors.New("a rewriter has no chains or middleboxes of its own")
-	case slices.ContainsFunc(c.Rewriter, func(l RewriterLeg) bool { return l.Box == "" || l.Leg < 1 || l.Leg > 2 }):
-		return errors.New("write each leg of a rewriter as in {box: fw1, leg: 1, at: eth1, network: eth2}")
-	}
 	if err := c.Config.Check(); err != nil {
 		return err
 	}
-	var names []string
-	for _, p := range c.Ports {
-		names = append(names, p.Name)
-	}
 	for at, p := range c.Places() {
-		_, notNumber := strconv.ParseUint(p.Port, 10, 32)
 		if p.Switch != "" && c.Name == "" {
 			return at.Errorf("%v names a switch; leave that out, or give this one a name: key", p)
-		} else if (p.Switch == "" || p.Switch == c.Name) && notNumber != nil && !slices.Contains(names, p.Port) {
-			return at.Errorf("this switch has no port %q%s", p.Port, textfile.Suggest(p.Port, slices.Values(names)))
+		}
+		if p.Switch != "" && p.Switch != c.Name {
+			continue
+		}
+		if err := c.checkPortName(p.Port); err != nil {
+			return at.Errorf("%w", err)
 		}
 	}
 	return nil
 }
 
-func (s *Switch) startRewriter() error {
-	var legs []policycore.RewriterLeg
-	for _, l := range s.config.Rewriter {
-		box, err1 := s.port(l.At)
-		network, err2 := s.port(l.Network)
-		if err := cmp.Or(err1, err2); err != nil {
-			return fmt.Errorf("rewriter: %w", err)
+func (c *Config) checkRewriter() error {
+	for _, l := range c.Rewriter {
+		if l.Box == "" || l.Leg < 1 || l.Leg > 2 || l.At == l.Network {
+			return errors.New("write each leg of a rewriter as in {box: fw1, leg: 1, at: eth1, network: eth2}")
 		}
-		legs = append(legs, policycore.RewriterLeg{Network: network.Number, Box: box.Number, Address: chain.Address(l.Box, l.Leg-1)})
+		for _, port := range []string{l.At, l.Network} {
+			if err := c.checkPortName(port); err != nil {
+				return fmt.Errorf("rewriter: %w", err)
+			}
+		}
 	}
-	var core datapath.Core
-	s.datapath.Update(func() { core = policycore.NewRewriter(s.datapath.Cache(), legs...) })
-	s.datapath.SetCore(core)
 	return nil
+}
+
+// checkPortName lets any number pass, since `weir port add` may bring that port later.
+func (c *Config) checkPortName(name string) error {
+	if _, err := strconv.ParseUint(name, 10, 32); err == nil || c.lists(name) {
+		return nil
+	}
+	var names []string
+	for _, p := range c.Ports {
+		names = append(names, p.Name)
+	}
+	return fmt.Errorf("this switch has no port %q%s", name, textfile.Suggest(name, slices.Values(names)))
+}
+
+func (s *Switch) chains(rpc.None) (all Chains, _ error) {
+	all.Status, all.Updating, all.Faults = s.stack.Chains()
+	return all, nil
 }

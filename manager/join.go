@@ -4,12 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
-	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
@@ -17,6 +15,7 @@ import (
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/manager/internal/member"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
+	"github.com/weirswitch/weir/manager/internal/stack"
 )
 
 // The admin socket's calls for a switch in a Weir network.
@@ -46,6 +45,7 @@ type Trees struct {
 	Name    string            `json:"name"`
 	Trees   []member.Branch   `json:"trees"`
 	Refused map[string]uint64 `json:"refused"`
+	Closed  string            `json:"closed"` // why the switch forwards nothing, or empty
 }
 
 // JoinConfig is the settings of a switch in a Weir network.
@@ -54,16 +54,13 @@ type JoinConfig struct {
 	Uplinks []string `yaml:"uplink"`
 }
 
-// network is a switch's part in a Weir network. Start steps between
-// startNeighbors and startMember add readers and callbacks to it.
+// network is a switch's part in a Weir network.
 type network struct {
 	id          packet.MAC
 	name        string
+	neighbors   *member.Neighbors     // which look for others only if the stack wants it
 	credentials *identity.Credentials // nil without --join
-	neighbors   *member.Neighbors     // nil unless the switch looks for neighbors
-	messages    control.Mux[*member.Link]
-	accepted    []func(*member.Link, control.Accept) // called like readers
-	member      atomic.Pointer[member.Member]        // nil until startMember
+	member      *member.Member        // the same
 }
 
 func (c *JoinConfig) uplinks() (list []string, err error) {
@@ -80,12 +77,7 @@ func (c *JoinConfig) uplinks() (list []string, err error) {
 }
 
 func (c *Config) checkJoin() error {
-	switch {
-	case c.Join == "" && len(c.Uplinks) > 0:
-		return errors.New("--uplink needs --join\n  make the file on the controller: weir enroll NAME")
-	case c.Join != "" && (c.DatapathID != "" || len(c.Controllers) > 0):
-		return errors.New("--join gives the switch its id and its controllers, so leave out --datapath-id and --controller")
-	case len(c.Uplinks) > member.MaxUplinks:
+	if len(c.Uplinks) > member.MaxUplinks {
 		return fmt.Errorf("a switch takes at most %d uplinks", member.MaxUplinks)
 	}
 	_, err := c.uplinks()
@@ -94,85 +86,80 @@ func (c *Config) checkJoin() error {
 
 // startIdentity comes first, so that a bad file is found before any port is touched.
 func (s *Switch) startIdentity() (err error) {
-	if s.messages = (control.Mux[*member.Link]{}); s.config.Join == "" {
+	if s.config.Join == "" {
 		return nil
 	}
 	if s.credentials, err = member.Load(s.config.Join, s.config.StateDir); err != nil {
 		return err
 	}
-	if s.id, s.name = s.credentials.ID, s.credentials.Name; time.Now().After(s.credentials.Expires) {
+	if time.Now().After(s.credentials.Expires) {
 		s.log.Error("the certificate has expired, so the network will refuse this switch: check the clock, or run weir enroll again",
 			zap.Time("expired", s.credentials.Expires))
 	}
 	return nil
 }
 
-// startNeighbors comes before the core, which must never see a control frame.
+// startNeighbors prepares discovery, which startMember begins. It comes before the stack,
+// since ports that face a revoked switch must be shut before the first frame.
 func (s *Switch) startNeighbors() error {
-	if s.credentials != nil {
-		s.findNeighbors()
-	}
-	return nil
-}
-
-// findNeighbors prepares discovery, which startMember begins. Without
-// credentials it is open, under s.id and s.name if they are set.
-func (s *Switch) findNeighbors() {
-	if s.neighbors != nil {
-		return
-	}
-	s.neighbors = member.NewNeighbors(s.datapath, s.ports, neighbor.Config{Credentials: s.credentials, ID: s.id, Name: s.name}, s.log)
+	// Without credentials, an ID that outlasts a restart keeps the switch's share of a fabric's hosts.
+	config := neighbor.Config{Credentials: s.credentials, ID: stack.BridgeAddress(s.ports.List()), Name: s.config.Name}
+	s.neighbors = member.NewNeighbors(s.datapath, s.ports, config, s.log)
 	s.id, s.name = s.neighbors.Self()
-	s.closers, s.collectors = append(s.closers, s.neighbors.Close), append(s.collectors, s.neighbors.Collect)
+	s.closers = append(s.closers, s.neighbors.Close)
+	if s.credentials == nil {
+		return nil
+	}
+	return s.neighbors.KeepBars(s.config.StateDir)
 }
 
 var errNotJoined = errors.New("this switch is in no Weir network\n  start it with --join FILE")
 
 func (s *Switch) startMember() error {
-	rpc.Handle(&s.admin, ShowNeighbors, s.neighborhood)
-	rpc.Handle(&s.admin, ShowTree, func(rpc.None) (Trees, error) {
-		if m := s.member.Load(); m != nil {
-			return Trees{s.id, s.name, m.Branches(), m.Refused()}, nil
-		}
-		return Trees{}, errNotJoined
-	})
 	if s.credentials != nil {
 		if err := s.join(); err != nil {
 			return err
 		}
 	}
-	if s.neighbors != nil {
+	if s.stack.FindsNeighbors() {
+		s.collectors = append(s.collectors, s.neighbors.Collect)
 		s.neighbors.Start()
 	}
 	return nil
 }
 
 func (s *Switch) join() error {
-	// A controller's rules name ports, which only a datagram's first fragment has.
-	s.datapath.Update(func() { s.datapath.Cache().Enable(datapath.Features{Fragments: true}) })
 	uplinks, err := s.config.uplinks()
 	if err != nil {
 		return err
 	}
-	m, err := member.New(member.Config{
-		Credentials: s.credentials, Uplinks: uplinks, StateDir: s.config.StateDir, Neighbors: s.neighbors, Agent: s.agent, Messages: s.messages, Log: s.log,
-		Accepted: func(l *member.Link, w control.Accept) {
-			for _, f := range s.accepted {
-				f(l, w)
-			}
-		},
+	s.member, err = member.New(member.Config{
+		Credentials: s.credentials, Uplinks: uplinks, StateDir: s.config.StateDir, Neighbors: s.neighbors, Agent: s.agent, Log: s.log,
+		Accepted: func(l *member.Link, a control.Accept) error { return s.stack.Accept(l, a) },
+		Deliver:  func(l *member.Link, m control.Message) error { return s.stack.Deliver(l, m) },
+		Expelled: s.stack.Expel,
 	})
 	if err != nil {
 		return err
 	}
-	s.member.Store(m)
-	s.closers, s.collectors = append(s.closers, m.Close), append(s.collectors, m.Collect)
-	m.Start()
+	s.closers, s.collectors = append(s.closers, s.member.Close), append(s.collectors, s.member.Collect)
+	s.member.Start()
 	return nil
 }
 
+func (s *Switch) trees(rpc.None) (Trees, error) {
+	if s.member == nil {
+		return Trees{}, errNotJoined
+	}
+	all := Trees{ID: s.id, Name: s.name, Trees: s.member.Branches(), Refused: s.member.Refused()}
+	if fault := s.stack.Fault(); fault != nil {
+		all.Closed = fault.Error()
+	}
+	return all, nil
+}
+
 func (s *Switch) neighborhood(rpc.None) (Neighborhood, error) {
-	if s.neighbors == nil {
+	if !s.stack.FindsNeighbors() {
 		return Neighborhood{}, errNotJoined
 	}
 	names := map[flow.Port]string{}

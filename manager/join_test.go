@@ -34,7 +34,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-// replica is a controller that welcomes every switch, has it send up every
+// replica is a controller that accepts every switch, has it send up every
 // frame, and notes what comes.
 type replica struct {
 	net.PacketConn
@@ -90,7 +90,7 @@ func newReplica(t *testing.T, a *identity.Authority, number control.Replica) *re
 				return
 			}
 			rule := &openflow.FlowMod{Instructions: openflow.Instructions{Apply: []flow.Action{{Op: flow.OpOutput, Arg: uint32(flow.PortController)}}}}
-			_, _ = c.Main.Write(control.Accepts.Of(control.Accept{Replica: number}).Append(rule.Append(openflow.Hello{}.Append(nil, 0), 0), 0))
+			_, _ = c.Main.Write(rule.Append(control.Accepts.Of(control.Accept{Replica: number}).Append(openflow.Hello{}.Append(nil, 0), 0), 0))
 			r.note(func() { r.conns[c.Peer.Name], r.accepted = c, r.accepted+1 })
 			go r.read(c.Peer.Name, c.Main, box)
 			go r.read(c.Peer.Name, c.Misses, box)
@@ -166,7 +166,7 @@ func TestARingMendsItselfAndShutsOutTheRevoked(t *testing.T) {
 		for _, name := range []string{"a", "c"} {
 			r.tell(name, control.Accepts.Of(control.Accept{Revoked: []packet.MAC{b.id}}))
 		}
-		return len(b.neighbors.List()) == 0 && root.neighbors.Refused()["revoked"] > 0 && len(b.member.Load().Branches()[0].Path) == 0
+		return len(b.neighbors.List()) == 0 && root.neighbors.Refused()["revoked"] > 0 && len(b.member.Branches()[0].Path) == 0
 	})
 }
 
@@ -212,7 +212,7 @@ func TestReplicasShareMissesAndStandInForEachOther(t *testing.T) {
 		})
 	}
 	healthy := func() bool {
-		return !slices.ContainsFunc(g.member.Load().Branches(), func(b member.Branch) bool { return b.Suspect || !b.Connected })
+		return !slices.ContainsFunc(g.member.Branches(), func(b member.Branch) bool { return b.Suspect || !b.Connected })
 	}
 	stoodIn := both[0].holds(func() bool { return both[0].sources[packet.MACFrom(second)] })
 	nstest.Eventually(t, "a frame that was sent once reaches the other", func() bool {

@@ -60,7 +60,8 @@ func (k *knownPorts) remember(list []ports.Status) error {
 		old[name] = true
 	}
 	for _, p := range list {
-		if current[p.Name] = true; p.Present && !old[p.Name] {
+		current[p.Name] = true
+		if p.Present && !old[p.Name] {
 			k.Names, old[p.Name] = append(k.Names, p.Name), true
 		}
 	}

@@ -1,11 +1,10 @@
-// Package manager runs a switch: it puts the datapath, its ports and a core
-// together, and answers the admin socket.
+// Package manager runs a switch: it checks the settings, puts the datapath, its ports, its
+// cores and its channels to controllers together, and answers the admin socket. Which core
+// forwards is the business of package stack alone.
 package manager
 
 import (
 	"errors"
-	"fmt"
-	"reflect"
 	"slices"
 	"sync"
 
@@ -16,12 +15,9 @@ import (
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
-	"github.com/weirswitch/weir/internal/yamlfile"
 	"github.com/weirswitch/weir/manager/internal/agent"
+	"github.com/weirswitch/weir/manager/internal/stack"
 	"github.com/weirswitch/weir/manager/ports"
-	"github.com/weirswitch/weir/switchcore/fabric"
-	"github.com/weirswitch/weir/switchcore/fabric/mesh"
-	"github.com/weirswitch/weir/switchcore/learning"
 )
 
 // Switch is a running switch.
@@ -31,12 +27,8 @@ type Switch struct {
 	ports    *ports.Set
 	known    *knownPorts
 	admin    rpc.Server
-	learning *learning.Core
-	fabric   *fabric.Core // nil unless forwarding is fabric
-	mesh     *mesh.Mesh   // its forwarding layer
-	chains   *chains
-	headroom headroom
-	agent    *agent.Agent // nil unless forwarding is openflow or the switch has joined
+	stack    *stack.Stack
+	agent    *agent.Agent // made when the stack asks for one
 	network
 
 	// Parts add to these while the switch starts.
@@ -45,16 +37,21 @@ type Switch struct {
 
 	mu     sync.Mutex // orders reloads and changes of ports
 	config Config
+	// lastNames has the port that was last removed from each number.
+	lastNames map[flow.Port]string
+	closed    bool
 }
 
 // Start starts a switch. If it fails, nothing stays changed.
 func Start(config Config, log *zap.Logger) (*Switch, error) {
-	if err := config.Check(); err != nil {
+	warnings, err := config.check()
+	if err != nil {
 		return nil, err
 	}
-	s := &Switch{log: log, config: config}
+	s := &Switch{log: log, config: config, lastNames: map[flow.Port]string{}}
+	s.warn(warnings)
 	for _, step := range []func() error{
-		s.startIdentity, s.startDatapath, s.startPorts, s.startOffload, s.startNeighbors, s.startCore, s.runChains, s.startCapabilities, s.startAuthority, s.startMember, s.startMetrics, s.startAdmin,
+		s.startIdentity, s.startDatapath, s.startPorts, s.startOffload, s.startNeighbors, s.startStack, s.startOpenFlow, s.startMember, s.startMetrics, s.startAdmin,
 	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, s.Close())
@@ -64,8 +61,22 @@ func Start(config Config, log *zap.Logger) (*Switch, error) {
 	return s, nil
 }
 
+func (s *Switch) warn(warnings []string) {
+	for _, text := range warnings {
+		s.log.Warn(text)
+	}
+}
+
+var errStopped = errors.New("the switch has stopped")
+
 // Close stops the switch and restores its interfaces.
 func (s *Switch) Close() (err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return nil
+	}
+	s.closed = true
 	for _, stop := range slices.Backward(s.closers) {
 		err = errors.Join(err, stop())
 	}
@@ -79,91 +90,25 @@ func (s *Switch) startDatapath() error {
 		return err
 	}
 	s.closers = append(s.closers, lock.Close)
-	cpus, err := c.CPUs.parse()
+	config, err := c.datapath()
 	if err != nil {
 		return err
 	}
-	s.datapath, err = datapath.New(datapath.Config{
-		Workers: c.Workers, CPUs: cpus, Flows: c.Flows, Idle: c.FlowIdle,
-		KernelPath: bool(c.KernelPath), BusyPoll: c.BusyPoll, Log: s.log,
-	})
+	config.Log = s.log
+	s.datapath, err = datapath.New(config)
 	if err == nil {
 		s.closers = append(s.closers, s.datapath.Close)
 	}
 	return err
 }
 
-func (s *Switch) startCore() error {
-	s.datapath.Update(func() { s.learning = learning.New(s.datapath.Cache(), learning.Config{}) })
-	if err := s.startChains(s.startFabric()); err != nil {
-		return err
-	} else if len(s.config.Rewriter) > 0 {
-		return s.startRewriter()
+// startStack lets the first frames through. Until then the datapath has no core, and drops all.
+func (s *Switch) startStack() (err error) {
+	s.stack, err = stack.New(stack.Config{
+		Datapath: s.datapath, Ports: s.ports, Neighbors: s.neighbors, NewAgent: s.newAgent, StateDir: s.config.StateDir, Log: s.log,
+	}, s.config.settings(s.ports.List()))
+	if err == nil {
+		s.closers, s.collectors = append(s.closers, s.stack.Close), append(s.collectors, s.stack.Collect)
 	}
-	s.startSTP()
-	if s.config.forwarding() == "openflow" {
-		return s.startOpenFlow()
-	}
-	s.datapath.SetCore(s.chains.core)
-	if s.credentials != nil {
-		return s.startOpenFlow() // for the channel alone
-	}
-	return nil
-}
-
-// configureCore gives the core the settings of the present ports and of some
-// that are about to be added.
-func (s *Switch) configureCore(coming ...ports.Status) {
-	if s.learning == nil {
-		return
-	}
-	s.chains.configurePorts(s.config.Ports, coming)
-	s.configureFabric(append(s.ports.List(), coming...))
-	config := learning.Config{Ageing: s.config.Ageing, AddressLimit: s.config.AddressLimit, Ports: map[flow.Port]learning.Port{}}
-	settings := map[string]learning.Port{}
-	for _, p := range s.config.Ports {
-		settings[p.Name] = p.Port
-	}
-	for _, status := range append(s.ports.List(), coming...) {
-		if port, listed := settings[status.Name]; listed {
-			config.Ports[status.Number] = port
-		}
-	}
-	s.datapath.Update(func() { s.learning.Configure(config) })
-}
-
-// reloadable are the keys that a running switch can change.
-var reloadable = []string{"version", "ports", "ageing", "address-limit", "chains", "middleboxes", "pause-for-updates", "allow-groups", "location-cache"}
-
-// Reload applies new settings, or leaves the old ones in force. Ports that were
-// added by `weir port add` stay.
-func (s *Switch) Reload(config Config) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if err := config.Check(); err != nil {
-		return err
-	}
-	old := s.config
-	for key, value := range yamlfile.Keys(&config) {
-		if !slices.Contains(reloadable, key) && !reflect.DeepEqual(value.Interface(), yamlfile.Keys(&old)[key].Interface()) {
-			return fmt.Errorf("%s changes only with a restart", key)
-		}
-	}
-	if err := s.chains.configure(config.Config); err != nil {
-		return err
-	}
-	s.config = config
-	defer s.configureCore()
-	if _, err := s.addPorts(config.Ports, s.mayBeAbsent); err != nil {
-		s.config = old
-		return errors.Join(err, s.chains.configure(old.Config))
-	}
-	for _, p := range s.ports.List() {
-		if lists(old.Ports, p.Name) && !lists(config.Ports, p.Name) {
-			if err := s.ports.Remove(p.Name); err != nil {
-				s.log.Warn("removing a port", zap.Error(err))
-			}
-		}
-	}
-	return nil
+	return err
 }

@@ -22,6 +22,9 @@ func (s *Switch) startMetrics() error {
 }
 
 func (s *Switch) ready() error {
+	if fault := s.stack.Fault(); fault != nil {
+		return fault
+	}
 	if !slices.ContainsFunc(s.ports.List(), func(p ports.Status) bool { return p.Up }) {
 		return errors.New("no port is up")
 	}

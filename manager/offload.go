@@ -45,8 +45,6 @@ func OffloadKinds() []string { return slices.Sorted(maps.Keys(offloadKinds)) }
 
 func (c *Config) checkOffload() error {
 	switch kind, _, _ := strings.Cut(c.Offload, ":"); {
-	case c.Offload == "" && c.OffloadLoose:
-		return errors.New("--offload-loose needs --offload")
 	case c.Offload == "" || offloadKinds[kind] != nil:
 		return nil
 	case slices.Contains([]string{"sume", "plus"}, strings.TrimPrefix(kind, "netfpga-")):

@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
@@ -67,14 +68,6 @@ type OpenFlowConfig struct {
 	MissRate    int      `yaml:"miss-rate"`
 }
 
-// forwarding is the way of deciding, with the default applied.
-func (c *Config) forwarding() string {
-	if len(c.Controllers)+len(c.Listen) > 0 || c.Join != "" {
-		return cmp.Or(c.Forwarding, "openflow")
-	}
-	return cmp.Or(c.Forwarding, "learning")
-}
-
 func (c *OpenFlowConfig) targets() (controllers, listeners []agent.Target, err error) {
 	parse := func(texts []string, parse func(string) (agent.Target, error)) (list []agent.Target) {
 		for i, text := range texts {
@@ -92,14 +85,15 @@ func (c *OpenFlowConfig) targets() (controllers, listeners []agent.Target, err e
 	return controllers, listeners, err
 }
 
+func (c *OpenFlowConfig) usesSSL() bool {
+	controllers, listeners, _ := c.targets() // whose error is checkOpenFlow's to report
+	return slices.ContainsFunc(slices.Concat(controllers, listeners), func(t agent.Target) bool { return t.TLS })
+}
+
 func (c *Config) checkOpenFlow() error {
 	switch {
-	case c.forwarding() != "openflow" && (len(c.Controllers)+len(c.Listen) > 0 || c.KeepRules):
-		return errors.New("--controller, --listen and --keep-rules need --forwarding openflow")
 	case max(len(c.Controllers), len(c.Listen)) > agent.MaxControllers:
 		return fmt.Errorf("a switch takes at most %d controllers, and as many addresses to listen on", agent.MaxControllers)
-	case c.FailMode == "standalone" && len(c.Controllers) == 0:
-		return errors.New("--fail-mode standalone needs --controller, or no rule would ever apply")
 	case c.MissRate < 0:
 		return errors.New("miss-rate cannot be negative")
 	}
@@ -139,35 +133,39 @@ func (c *Config) datapathID() (uint64, error) {
 	return id, nil
 }
 
-// startOpenFlow puts the pipeline in charge, with the learning core as NORMAL.
-func (s *Switch) startOpenFlow() error {
+// newAgent makes the OpenFlow agent for the stack, which gives the core of the NORMAL port.
+func (s *Switch) newAgent(normal datapath.Core) (_ *agent.Agent, err error) {
 	c := &s.config
-	controllers, listeners, err := c.targets()
-	if err != nil {
-		return err
-	}
-	config := agent.Config{Normal: s.chains.core, Standalone: c.FailMode == "standalone", MissRate: c.MissRate, Log: s.log}
+	config := agent.Config{Normal: normal, Standalone: c.FailMode == "standalone", MissRate: c.MissRate, Log: s.log}
 	if s.credentials != nil {
 		config.DatapathID = s.id.Uint64()
 	} else if config.DatapathID, err = c.datapathID(); err != nil {
-		return err
+		return nil, err
 	}
 	if c.KeepRules {
 		config.RulesFile = filepath.Join(c.StateDir, "rules")
 	}
-	if slices.ContainsFunc(slices.Concat(controllers, listeners), func(t agent.Target) bool { return t.TLS }) {
+	if c.usesSSL() {
 		if config.TLS, err = agent.LoadTLS(c.TLSKey, c.TLSCert, c.TLSCA); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	if s.agent, err = agent.New(s.datapath, s.ports, config); err != nil {
-		return err
+		return nil, err
 	}
 	s.closers, s.collectors = append(s.closers, s.agent.Close), append(s.collectors, s.agent.Collect)
-	if c.forwarding() == "openflow" {
-		s.datapath.SetCore(s.agent.Pipeline())
-	} else {
-		s.datapath.Update(func() { s.agent.Pipeline().SetStandalone(true) }) // so that its rules block no host
+	rpc.Handle(&s.admin, ShowRules, s.rules)
+	rpc.Handle(&s.admin, ShowControllers, func(rpc.None) ([]ControllerStatus, error) { return s.agent.Controllers(), nil })
+	show(s, ShowGroups, s.groups)
+	show(s, ShowMeters, s.meters)
+	return s.agent, nil
+}
+
+// startOpenFlow listens and calls. A switch that has targets has an agent, by the table of combinations.
+func (s *Switch) startOpenFlow() error {
+	controllers, listeners, err := s.config.targets()
+	if err != nil {
+		return err
 	}
 	for _, t := range listeners {
 		if _, err := s.agent.Listen(t); err != nil {
@@ -179,10 +177,6 @@ func (s *Switch) startOpenFlow() error {
 			return err
 		}
 	}
-	rpc.Handle(&s.admin, ShowRules, s.rules)
-	rpc.Handle(&s.admin, ShowControllers, func(rpc.None) ([]ControllerStatus, error) { return s.agent.Controllers(), nil })
-	show(s, ShowGroups, s.groups)
-	show(s, ShowMeters, s.meters)
 	return nil
 }
 

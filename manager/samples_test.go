@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/nstest"
+	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
 
@@ -25,7 +26,7 @@ func TestSampleStateFolder(t *testing.T) {
 	}
 	s := must(Start(c, zap.NewNop()))
 	defer s.Close()
-	if got := s.chains.status(); got.Version != 1 || len(got.Chains) != 1 || got.Chains[0].Name != "inbound" || len(got.Boxes) != 2 {
+	if got := must(s.chains(rpc.None{})); s.stack.Fault() != nil || got.Version != 1 || len(got.Chains) != 1 || got.Chains[0].Name != "inbound" || len(got.Boxes) != 2 {
 		t.Errorf("the chains are %+v", got)
 	}
 }

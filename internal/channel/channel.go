@@ -6,7 +6,9 @@
 package channel
 
 import (
+	"context"
 	"crypto/tls"
+	"errors"
 	"io"
 	"time"
 
@@ -54,6 +56,17 @@ type Conn struct {
 
 // Close ends the channel at once, and tells the peer why.
 func (c *Conn) Close(reason string) { _ = c.quic.CloseWithError(0, reason) }
+
+// Err is why the channel has ended, or nil.
+func (c *Conn) Err() error { return context.Cause(c.quic.Context()) }
+
+// PeersReason is what the other end gave to Close, if that is the cause of an error.
+func PeersReason(err error) string {
+	if closed, ok := errors.AsType[*quic.ApplicationError](err); ok && closed.Remote {
+		return closed.ErrorMessage
+	}
+	return ""
+}
 
 // TLS describes the handshake, and exports keys from it.
 func (c *Conn) TLS() tls.ConnectionState { return c.quic.ConnectionState().TLS }

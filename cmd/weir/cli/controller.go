@@ -96,11 +96,6 @@ func revokeCommand() *cobra.Command {
 		func(c *client, args []string) error { return ask(c, api.Revoke, args[0], func(*sheet, rpc.None) {}) }).Command
 }
 
-func reloadCommand() *cobra.Command {
-	return newClient("controller", &cobra.Command{Use: "reload", Short: "Make the controller read its files again, and say if they are wrong", Args: cobra.NoArgs},
-		func(c *client, _ []string) error { return ask(c, api.Reload, rpc.None{}, func(*sheet, rpc.None) {}) }).Command
-}
-
 func topologyCommand() *cobra.Command {
 	var dot bool
 	c := newClient("controller", &cobra.Command{Use: "topology", Short: "The controller's switches and links", Args: cobra.NoArgs}, func(c *client, _ []string) error {

@@ -2,6 +2,8 @@ package cli
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -11,6 +13,10 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
+	"github.com/weirswitch/weir/controller/api"
+	"github.com/weirswitch/weir/internal/rpc"
+	"github.com/weirswitch/weir/internal/statedir"
+	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
 
@@ -62,10 +68,36 @@ func serve(ctx context.Context, signals <-chan os.Signal, log *zap.Logger, reloa
 	}
 }
 
+// reloadCommand suits both daemons, which have the same call.
+func reloadCommand() *cobra.Command {
+	return newClient("controller", &cobra.Command{
+		Use:   "reload",
+		Short: "Make the controller or a switch read its files again, and say if they are wrong",
+		Long: "Make the controller or a switch read its files again, and say if they are wrong. It returns once they are in force.\n" +
+			"Without --state-dir it asks the controller, or the switch on a machine that runs none.",
+		Args: cobra.NoArgs,
+	}, func(c *client, _ []string) error {
+		runs := func(dir string) bool {
+			_, err := os.Stat(string(statedir.Socket(dir)))
+			return !errors.Is(err, os.ErrNotExist)
+		}
+		if dir := statedir.Default("switch"); !c.Flags().Changed("state-dir") && !runs(c.stateDir) && runs(dir) {
+			c.stateDir = dir
+		}
+		type outcome struct{ Warnings []string }
+		return ask(c, rpc.Route[rpc.None, outcome](api.Reload), rpc.None{}, func(_ *sheet, o outcome) {
+			for _, warning := range o.Warnings {
+				fmt.Fprintln(c.ErrOrStderr(), "warning:", textfile.Printable(warning))
+			}
+		})
+	}).Command
+}
+
 // overlay sets config from a file, and then from the flags that were given.
 // flagged is the struct that the flags wrote to; a flag and its key have one name.
 func overlay[T any](c *cobra.Command, path string, flagged T) (config T, err error) {
-	if config = flagged; path == "" {
+	config = flagged
+	if path == "" {
 		return config, nil
 	}
 	err = yamlfile.Read(path, &config)

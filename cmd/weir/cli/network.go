@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -32,6 +33,11 @@ func init() {
 				through = fmt.Sprintf("%s on port %v", b.Parent.Name, b.Parent.Port)
 			}
 			s.row(b.Replica, b.Connected, b.Depth, through, time.Duration(b.RTTMicros)*time.Microsecond, millis(b.AgeMS), b.LastError)
+		}
+		if all.Closed != "" {
+			for line := range strings.SplitSeq("this switch forwards nothing: "+all.Closed, "\n") {
+				s.row(line)
+			}
 		}
 		printRefusals(s, all.Refused)
 	})

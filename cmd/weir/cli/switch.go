@@ -2,8 +2,11 @@ package cli
 
 import (
 	"cmp"
+	"fmt"
 	"net"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,6 +14,8 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/statedir"
+	"github.com/weirswitch/weir/internal/textfile"
+	"github.com/weirswitch/weir/internal/yamlfile"
 	"github.com/weirswitch/weir/manager"
 	"github.com/weirswitch/weir/manager/ports"
 	"github.com/weirswitch/weir/switchcore/learning"
@@ -34,17 +39,10 @@ func switchCommand() *cobra.Command {
 			if len(args) == 0 && file == "" && c.Flags().NFlag() == 0 {
 				return usagef("name the interfaces to switch between, as in: weir switch eth1 eth2")
 			}
-			if err := addNamedPorts(&flagged, args); err != nil {
-				return usageError{err}
+			if err := checkStrayWords(c, args); err != nil {
+				return err
 			}
-			load := func() (manager.Config, error) {
-				config, err := overlay(c, file, flagged)
-				if err == nil && file != "" {
-					err = addNamedPorts(&config, args)
-				}
-				return config, err
-			}
-			config, err := load()
+			config, err := loadSwitch(c, file, flagged, args)
 			if err != nil {
 				return err
 			}
@@ -53,6 +51,14 @@ func switchCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			load := func() (manager.Config, error) {
+				// An editor or a full disk may leave a file blank, which would take away every VLAN and chain.
+				if text, err := textfile.Read(file); err == nil && strings.TrimSpace(text) == "" {
+					return manager.Config{}, fmt.Errorf("%s is empty; to take back every setting, write {} in it", file)
+				}
+				return loadSwitch(c, file, flagged, args)
+			}
+			s.ServeReloads(load)
 			serve(c.Context(), signals, log, func() error {
 				config, err := load()
 				if err != nil {
@@ -63,10 +69,70 @@ func switchCommand() *cobra.Command {
 			return s.Close()
 		},
 	}
-	c.Flags().StringVarP(&file, "config", "c", "", "read settings from this YAML `file`; flags win, and SIGHUP reloads it")
+	c.Flags().StringVarP(&file, "config", "c", "", "read settings from this YAML `file`; flags win, and weir reload or SIGHUP reads it again")
 	switchFlags(c.Flags(), &flagged)
 	logs.flags(c)
+	c.Flags().VisitAll(func(f *pflag.Flag) {
+		if f.Value.Type() == "bool" {
+			f.Value = onOffFlag{f.Value}
+		}
+	})
 	return c
+}
+
+// onOffFlag lets a flag without an argument take the words that its key takes, as in --stp=off.
+type onOffFlag struct{ pflag.Value }
+
+func (f onOffFlag) Set(text string) error {
+	if on, err := yamlfile.ParseBool(text); err == nil {
+		text = strconv.FormatBool(on)
+	}
+	return f.Value.Set(text)
+}
+
+// IsBoolFlag keeps the default out of the help.
+func (onOffFlag) IsBoolFlag() bool { return true }
+
+// checkStrayWords refuses --stp off, which would turn the flag on and name an interface.
+func checkStrayWords(c *cobra.Command, args []string) (err error) {
+	for _, arg := range args {
+		if _, notWord := yamlfile.ParseBool(arg); notWord != nil {
+			continue
+		}
+		if _, missing := net.InterfaceByName(arg); missing == nil {
+			continue
+		}
+		c.Flags().Visit(func(f *pflag.Flag) {
+			if f.Value.Type() == "bool" {
+				err = usagef("%q is no interface, and --%s takes no separate word; write --%[2]s=%[1]s", arg, f.Name)
+			}
+		})
+	}
+	return err
+}
+
+// loadSwitch reads and checks the settings. A fault that the command line has without the
+// file too is bad usage.
+func loadSwitch(c *cobra.Command, file string, flagged manager.Config, args []string) (manager.Config, error) {
+	complete := func(config *manager.Config) error {
+		if config.Given == nil {
+			config.Given = yamlfile.Given{}
+		}
+		c.Flags().Visit(func(f *pflag.Flag) { config.Given[f.Name] = yamlfile.At{} })
+		if err := addNamedPorts(config, args); err != nil {
+			return err
+		}
+		return config.Check()
+	}
+	config, err := overlay(c, file, flagged)
+	if err != nil {
+		return config, err
+	}
+	err = complete(&config)
+	if err != nil && fmt.Sprint(complete(&flagged)) == err.Error() {
+		return config, usageError{err}
+	}
+	return config, err
 }
 
 func switchFlags(f *pflag.FlagSet, c *manager.Config) {
@@ -94,7 +160,7 @@ func switchFlags(f *pflag.FlagSet, c *manager.Config) {
 // file has for them.
 func addNamedPorts(config *manager.Config, args []string) error {
 	rest := slices.Clone(config.Ports)
-	config.Ports = nil
+	config.Ports = config.Ports[:0:0] // which keeps "ports: []" apart from no such key
 	for _, arg := range args {
 		var p manager.PortConfig
 		if err := p.UnmarshalText([]byte(arg)); err != nil {
@@ -107,7 +173,7 @@ func addNamedPorts(config *manager.Config, args []string) error {
 		config.Ports = append(config.Ports, p)
 	}
 	config.Ports = append(config.Ports, rest...)
-	return config.Check()
+	return nil
 }
 
 func completeInterfaces(*cobra.Command, []string, string) (names []string, _ cobra.ShellCompDirective) {

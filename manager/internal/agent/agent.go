@@ -68,6 +68,7 @@ type Agent struct {
 	generation    uint64
 	hasGeneration bool
 	dropFragments bool
+	readOnly      bool
 	portAdded     map[flow.Port]time.Duration
 
 	mu     sync.Mutex // also orders additions to running before Close
@@ -102,6 +103,10 @@ func New(dp *datapath.Datapath, set Ports, config Config) (*Agent, error) {
 
 // Pipeline is the core that the agent programs. Its methods need the datapath's lock.
 func (a *Agent) Pipeline() *pipeline.Pipeline { return a.pipeline }
+
+// SetReadOnly stops tools, which are the passive connections, from changing anything or
+// sending frames, or lets them again. It needs the datapath's lock.
+func (a *Agent) SetReadOnly(on bool) { a.readOnly = on }
 
 // Close ends every connection and saves the rules. The datapath must still run.
 func (a *Agent) Close() error {

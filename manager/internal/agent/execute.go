@@ -28,19 +28,21 @@ func (c *Conn) execute() {
 			continue
 		}
 		c.heard.Store(true) // the reader may be waiting for us, not for the peer
-		for len(messages) > 0 {
+		for len(messages) > 0 && c.ctx.Err() == nil {
 			m := openflow.First(messages)
 			messages = messages[len(m):]
 			body, err := openflow.DecodeRequest(m)
 			switch body.(type) {
 			case *openflow.FlowMod, *openflow.GroupMod, *openflow.MeterMod, *openflow.PacketOut:
-				if run = append(run, request{m, body}); len(run) == maxRun {
+				run = append(run, request{m, body})
+				if len(run) == maxRun {
 					run = c.apply(run)
 				}
 				continue
 			}
 			run = c.apply(run)
-			if c.replies.wait(); err == nil {
+			c.replies.wait()
+			if err == nil {
 				err = c.answer(m.XID(), body)
 			}
 			if err != nil {
@@ -68,11 +70,22 @@ func (c *Conn) apply(run []request) []request {
 	return run[:0]
 }
 
+// mayChange returns the error for a connection that may only read.
+func (c *Conn) mayChange() error {
+	switch {
+	case c.Role() == openflow.RoleSlave:
+		return openflow.ErrIsSlave
+	case c.options.Passive && c.agent.readOnly:
+		return openflow.ErrNotPermitted
+	}
+	return nil
+}
+
 // change runs under the datapath's lock, as changes of role do, so a deposed
 // master changes nothing after its successor has its reply.
 func (c *Conn) change(body any) error {
-	if c.Role() == openflow.RoleSlave {
-		return openflow.ErrIsSlave
+	if err := c.mayChange(); err != nil {
+		return err
 	}
 	switch a := c.agent; m := body.(type) {
 	case *openflow.FlowMod:
@@ -144,8 +157,8 @@ func (c *Conn) bare(t openflow.Type) openflow.Appender {
 
 func (c *Conn) configure(m *openflow.SwitchConfig) error {
 	if a := c.agent; m.DropFragments != a.dropFragments {
-		if c.Role() == openflow.RoleSlave {
-			return openflow.ErrIsSlave
+		if err := c.mayChange(); err != nil {
+			return err
 		}
 		a.dropFragments = m.DropFragments
 		a.pipeline.SetDropFragments(m.DropFragments)
@@ -157,6 +170,9 @@ func (c *Conn) configure(m *openflow.SwitchConfig) error {
 func (c *Conn) setRole(xid uint32, m *openflow.RoleMessage) error {
 	a := c.agent
 	if m.Role == openflow.RoleMaster || m.Role == openflow.RoleSlave {
+		if c.options.Passive && a.readOnly { // it could depose the controller
+			return openflow.ErrNotPermitted
+		}
 		if a.hasGeneration && int64(m.Generation-a.generation) < 0 {
 			return openflow.ErrRoleStale
 		}

@@ -14,12 +14,14 @@ import (
 	"github.com/weirswitch/weir/internal/identity"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/statedir"
+	"github.com/weirswitch/weir/manager/internal/neighbor"
 )
 
 // Files in the state folder.
 const (
 	certificateFile = "certificate.json"
 	revokedFile     = "revoked.json"
+	barsFile        = "barred.json"
 	keptVersion     = 1
 )
 
@@ -47,7 +49,7 @@ func restore[T any](dir, name string) (T, error) {
 		return k.Value, err
 	}
 	if json.Unmarshal(text, &k) != nil || k.Version != keptVersion {
-		return k.Value, fmt.Errorf("%s is damaged, or from a newer Weir\n  remove it: the controller sends what it held", path)
+		return k.Value, fmt.Errorf("%s is damaged, or from a newer Weir\n  remove it: the network supplies what it held", path)
 	}
 	return k.Value, nil
 }
@@ -107,5 +109,47 @@ func (m *Member) setRevoked(replica control.Replica, ids []packet.MAC) {
 	m.applyRevoked()
 	if err := save(m.config.StateDir, revokedFile, m.revoked); err != nil {
 		m.config.Log.Error("the list of revoked switches will be lost at a restart", zap.Error(err))
+	}
+}
+
+// KeepBars shuts the ports that faced a revoked switch when the switch last ran, and keeps
+// later changes in the same folder. It must come before any frame is forwarded.
+func (n *Neighbors) KeepBars(stateDir string) error {
+	bars, err := restore[[]neighbor.Bar](stateDir, barsFile)
+	if err != nil {
+		return err
+	}
+	n.step(func() { n.machine.RestoreBars(bars) })
+	n.turn.Lock()
+	defer n.turn.Unlock()
+	n.stateDir = stateDir
+	return nil
+}
+
+func whyBarred(b neighbor.Bar) string {
+	return fmt.Sprintf("its neighbor %s is revoked (id %v)", b.Name, b.ID)
+}
+
+// applyBars shuts before it reopens, so that a port with a new reason is not open meanwhile.
+func (n *Neighbors) applyBars(bars []neighbor.Bar) {
+	for _, b := range bars {
+		if !slices.Contains(n.bars, b) {
+			n.ports.Shut(b.Port, whyBarred(b))
+			n.log.Warn("a port faces a revoked switch, and carries no data until that is enrolled again or the cable is moved",
+				zap.String("port", b.Port), zap.String("switch", b.Name))
+		}
+	}
+	for _, b := range n.bars {
+		if !slices.Contains(bars, b) {
+			n.ports.Reopen(b.Port, whyBarred(b))
+			n.log.Info("a port no longer faces a revoked switch", zap.String("port", b.Port), zap.String("switch", b.Name))
+		}
+	}
+	n.bars = bars
+	if n.stateDir == "" {
+		return
+	}
+	if err := save(n.stateDir, barsFile, bars); err != nil {
+		n.log.Error("which ports face revoked switches will be lost at a restart", zap.Error(err))
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"net"
 	"reflect"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/channel"
+	"github.com/weirswitch/weir/internal/combine"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
 	"github.com/weirswitch/weir/internal/openflow"
@@ -39,6 +41,8 @@ const (
 	acceptTimeout = 10 * time.Second
 	firstRefusal  = 100 * time.Millisecond // the pause after a failed call; doubles
 	lastRefusal   = 1600 * time.Millisecond
+	// unsuitedPause follows a call to a controller whose mode the switch cannot follow.
+	unsuitedPause = 5 * time.Second
 )
 
 // Link is a connection to one controller.
@@ -50,6 +54,7 @@ type Link struct {
 	probe, report chan struct{}
 	done          chan struct{}
 	accepted      atomic.Bool
+	unsuited      atomic.Bool // the switch ended it, since it cannot follow the network's mode
 	suspect       atomic.Bool
 	quiet         int // ticks since an echo; under Member.mu
 	doubt         doubt
@@ -87,7 +92,9 @@ func (m *Member) keepCalling(b *branch) {
 			return
 		case <-b.wake:
 		}
-		if last != nil && last.accepted.Load() {
+		if last != nil && last.unsuited.Load() {
+			pause = unsuitedPause
+		} else if last != nil && last.accepted.Load() {
 			pause = 0
 		}
 		if wanted, _ := m.wanted(b); !wanted {
@@ -101,7 +108,8 @@ func (m *Member) keepCalling(b *branch) {
 		}
 		began := time.Now()
 		conn, err := m.call(b)
-		if notify(b.wake); errors.Is(err, context.Canceled) {
+		notify(b.wake)
+		if errors.Is(err, context.Canceled) {
 			continue
 		}
 		if timeout, ok := errors.AsType[net.Error](err); !ok || !timeout.Timeout() {
@@ -142,7 +150,12 @@ func (m *Member) call(b *branch) (*channel.Conn, error) {
 	}))
 }
 
+// failed notes why a call or a connection has ended.
 func (m *Member) failed(b *branch, err error) {
+	if reason, expelled := strings.CutPrefix(channel.PeersReason(err), control.Expelled); expelled {
+		m.config.Expelled(textfile.Printable(reason))
+		m.hangUp("another replica has expelled the switch") // one that disagrees accepts it again
+	}
 	text, fresh := textfile.Printable(err.Error()), false
 	m.update(func() { fresh, b.lastError = text != b.lastError, text })
 	if fresh && m.ctx.Err() == nil {
@@ -153,7 +166,8 @@ func (m *Member) failed(b *branch, err error) {
 // adopt serves a new connection, once the one before it has ended.
 func (m *Member) adopt(b *branch, conn *channel.Conn) *Link {
 	var old *Link
-	if m.update(func() { old = b.link }); old != nil {
+	m.update(func() { old = b.link })
+	if old != nil {
 		old.channel.Close("it fell silent, and a new connection replaces it")
 		<-old.done
 	}
@@ -164,7 +178,11 @@ func (m *Member) adopt(b *branch, conn *channel.Conn) *Link {
 	m.update(func() { b.link = l })
 	m.running.Go(func() {
 		defer close(l.done)
-		m.failed(b, m.serve(b, l))
+		err := m.serve(b, l)
+		if closed := conn.Err(); channel.PeersReason(closed) != "" {
+			err = closed
+		}
+		m.failed(b, err)
 		m.update(func() {
 			b.link = nil
 			b.tree.Disconnected()
@@ -199,7 +217,14 @@ func (m *Member) serve(b *branch, l *Link) error {
 			if !complete {
 				return err
 			}
-			return m.config.Messages.Deliver(l, whole)
+			if err := m.messages.Deliver(l, whole); err != nil || !l.accepted.Load() {
+				return err
+			}
+			err = m.config.Deliver(l, whole)
+			if errors.As(err, new(combine.Conflict)) {
+				return m.leave(l, err)
+			}
+			return err
 		},
 	})
 }
@@ -210,16 +235,25 @@ func (m *Member) onAccept(l *Link, w control.Accept) error {
 		return fmt.Errorf("replica %d answered in the tree of replica %d", w.Replica, l.replica)
 	}
 	m.setRevoked(l.replica, w.Revoked)
+	if err := m.config.Accepted(l, w); err != nil {
+		return m.leave(l, err)
+	}
 	if !l.accepted.Swap(true) {
 		m.config.Log.Info("a controller accepted the switch", zap.Uint8("replica", uint8(l.replica)))
 		m.share.join(l)
 		m.update(func() { m.branches[l.replica].lastError = "" })
 	}
 	notify(l.probe)
-	if m.config.Accepted != nil {
-		m.config.Accepted(l, w)
-	}
 	return nil
+}
+
+// leave ends the channels of a switch that cannot follow its network. A controller counts a
+// switch as joined once that has described its ports, which it asks for after the Accept. So
+// the channel must be closed by the time that this returns.
+func (m *Member) leave(l *Link, why error) error {
+	l.unsuited.Store(true)
+	m.hangUp(why.Error())
+	return why
 }
 
 // A probe holds the tree's attempt, and the age of the link when it was made.

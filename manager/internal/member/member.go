@@ -35,11 +35,13 @@ type Config struct {
 	StateDir    string
 	Neighbors   *Neighbors
 	Agent       *agent.Agent
-	// Messages has the readers of messages, to which New adds its own. They run in
-	// order with the link's OpenFlow messages.
-	Messages control.Mux[*Link]
-	// Accepted is called like a reader, for each Accept.
-	Accepted func(*Link, control.Accept)
+	// The callbacks run in order with the link's OpenFlow messages. Accepted hears each
+	// Accept. An error from it ends every channel, with its text as the reason.
+	Accepted func(*Link, control.Accept) error
+	// Deliver takes the control messages of a link that has been accepted.
+	Deliver func(*Link, control.Message) error
+	// Expelled hears that a controller has put the switch out of the network, and why.
+	Expelled func(reason string)
 	Log      *zap.Logger
 }
 
@@ -47,6 +49,7 @@ type Config struct {
 type Member struct {
 	config      Config
 	id          packet.MAC
+	messages    control.Mux[*Link] // those that the member reads itself
 	credentials atomic.Pointer[identity.Credentials]
 	refused     *tally
 	dropped     *tally
@@ -62,6 +65,7 @@ type Member struct {
 	mu       sync.Mutex // after Neighbors.turn and before Neighbors.mu
 	sealer   sealer
 	around   map[flow.Port][]neighbor.Neighbor
+	parting  map[flow.Port][]neighbor.Neighbor // the neighbors last revoked; see neighbor.Machine.Revoke
 	uplinks  []*uplink
 	branches [control.MaxReplicas]*branch
 }
@@ -83,6 +87,7 @@ type branch struct {
 // New prepares a membership. It must come before the neighbors start.
 func New(c Config) (*Member, error) {
 	m := &Member{config: c, id: c.Credentials.ID, refused: newTally(c.Log), dropped: newTally(zap.NewNop()), around: map[flow.Port][]neighbor.Neighbor{}}
+	m.messages, m.parting = control.Mux[*Link]{}, map[flow.Port][]neighbor.Neighbor{}
 	if err := m.loadRevoked(); err != nil {
 		return nil, err
 	}
@@ -99,8 +104,8 @@ func New(c Config) (*Member, error) {
 	for i, address := range c.Uplinks {
 		m.uplinks = append(m.uplinks, &uplink{address: address, key: neighbor.Key{PeerPort: flow.Port(i)}})
 	}
-	control.Handle(c.Messages, control.Accepts, m.onAccept)
-	control.Handle(c.Messages, control.Renewals, m.onRenewal)
+	control.Handle(m.messages, control.Accepts, m.onAccept)
+	control.Handle(m.messages, control.Renewals, m.onRenewal)
 	c.Neighbors.Subscribe(m.onChange)
 	c.Neighbors.Handle(neighbor.Tree, m.onAdvert)
 	c.Neighbors.Handle(neighbor.Upward, m.onUpward)
@@ -121,6 +126,17 @@ func (m *Member) Start() {
 
 // Close ends the channels. The switch keeps its rules.
 func (m *Member) Close() (err error) {
+	m.hangUp("the switch is stopping") // while the uplinks can still carry the news
+	m.stop()
+	m.running.Wait()
+	for _, b := range m.branches {
+		err = errors.Join(err, b.dialer.Close())
+	}
+	return err
+}
+
+// hangUp ends the channels to all controllers, and tells them why.
+func (m *Member) hangUp(reason string) {
 	var links []*Link
 	m.update(func() {
 		for _, b := range m.branches {
@@ -129,15 +145,9 @@ func (m *Member) Close() (err error) {
 			}
 		}
 	})
-	for _, l := range links { // while the uplinks can still carry the news
-		l.channel.Close("the switch is stopping")
+	for _, l := range links {
+		l.channel.Close(reason)
 	}
-	m.stop()
-	m.running.Wait()
-	for _, b := range m.branches {
-		err = errors.Join(err, b.dialer.Close())
-	}
-	return err
 }
 
 func notify(wake chan struct{}) {
@@ -163,7 +173,8 @@ func (m *Member) update(f func()) {
 		}
 		if _, attempt := b.tree.Trying(); attempt != b.attempt {
 			b.attempt = attempt
-			if notify(b.wake); b.link != nil {
+			notify(b.wake)
+			if b.link != nil {
 				notify(b.link.probe)
 			}
 		}
@@ -188,10 +199,12 @@ func (m *Member) tick() {
 			m.tickUplink(u)
 		}
 		for _, b := range m.branches {
-			if b.tree.Tick(); b.link == nil {
+			b.tree.Tick()
+			if b.link == nil {
 				continue
 			}
-			if b.link.quiet++; b.link.quiet == redialTicks {
+			b.link.quiet++
+			if b.link.quiet == redialTicks {
 				notify(b.wake)
 				m.reportSoon()
 			}
@@ -205,8 +218,13 @@ func (m *Member) onChange(c neighbor.Change) {
 		if c.Up {
 			list = append(list, c.Neighbor)
 		}
-		if m.around[c.Port] = list; len(list) == 0 {
+		m.around[c.Port] = list
+		if len(list) == 0 {
 			delete(m.around, c.Port)
+		}
+		if c.Why == "revoked" {
+			parting := append(m.parting[c.Port], c.Neighbor)
+			m.parting[c.Port] = parting[max(len(parting)-neighbor.MaxPerPort, 0):]
 		}
 		for _, b := range m.branches {
 			if !c.Up {
@@ -224,16 +242,6 @@ func (m *Member) onAdvert(from neighbor.Key, payload []byte) {
 		m.update(func() { m.branches[replica].tree.Hear(from, a) })
 	} else {
 		m.drop("malformed")
-	}
-}
-
-// Links lists the controllers that have accepted the switch and are connected.
-func (m *Member) Links() []*Link { return m.share.list() }
-
-// Broadcast sends a message on every link, as Link.Send does.
-func (m *Member) Broadcast(l control.Message) {
-	for _, link := range m.Links() {
-		_ = link.Send(l) // a link that has ended starts afresh with an Accept
 	}
 }
 
@@ -266,7 +274,8 @@ func (m *Member) Branches() []Branch {
 		}
 		s := Branch{Replica: b.replica, Connected: b.proven != nil, Path: []packet.MAC{}, LastError: b.lastError}
 		if r := cmp.Or(b.proven, trying); r != nil {
-			if s.Parent, s.Depth, s.Path = m.parent(r), len(r.Above), append(s.Path, r.Above...); r.Parent.Port == 0 {
+			s.Parent, s.Depth, s.Path = m.parent(r), len(r.Above), append(s.Path, r.Above...)
+			if r.Parent.Port == 0 {
 				s.Uplink = m.uplinks[r.Parent.PeerPort].address
 			}
 		}

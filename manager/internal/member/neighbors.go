@@ -14,7 +14,6 @@ import (
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/throttle"
-	"github.com/weirswitch/weir/manager/internal/agent"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
 	"github.com/weirswitch/weir/manager/ports"
 )
@@ -28,13 +27,21 @@ const (
 	deadTicks = int(5 * time.Second / neighbor.Tick)
 )
 
+// Ports is the ports of the switch, as a ports.Set has them.
+type Ports interface {
+	List() []ports.Status
+	Subscribe(func(ports.Event))
+	Shut(name, why string)
+	Reopen(name, why string)
+}
+
 // Neighbors runs neighbor discovery on a switch's ports. It needs no controller.
 //
 // Its callbacks run one at a time and in order. They hold up every link, so they
-// must be brief. They may call Send, List and Facing.
+// must be brief. They may call Send and List.
 type Neighbors struct {
 	dp      *datapath.Datapath
-	ports   agent.Ports
+	ports   Ports
 	log     *zap.Logger
 	refused *tally
 	unsent  atomic.Uint64
@@ -45,6 +52,8 @@ type Neighbors struct {
 	subscribers []func(neighbor.Change)
 	handlers    map[neighbor.Protocol]func(neighbor.Key, []byte)
 	dead        map[flow.Port]int // ticks to go
+	bars        []neighbor.Bar    // those for which ports are shut
+	stateDir    string            // where they are kept
 
 	mu      sync.Mutex
 	machine *neighbor.Machine
@@ -52,10 +61,9 @@ type Neighbors struct {
 	closed  bool
 }
 
-// NewNeighbors takes control frames away from the datapath. Nothing is sent or
-// heard until Start.
-func NewNeighbors(dp *datapath.Datapath, set agent.Ports, config neighbor.Config, log *zap.Logger) *Neighbors {
-	dp.Update(func() { dp.Cache().Enable(datapath.Features{Divert: true}) })
+// NewNeighbors prepares discovery. Nothing is sent or heard until Start, by which time the
+// datapath must divert control frames.
+func NewNeighbors(dp *datapath.Datapath, set Ports, config neighbor.Config, log *zap.Logger) *Neighbors {
 	return &Neighbors{
 		dp: dp, ports: set, log: log, refused: newTally(log), stop: make(chan struct{}), machine: neighbor.New(config),
 		handlers: map[neighbor.Protocol]func(neighbor.Key, []byte){}, dead: map[flow.Port]int{}, sockets: map[flow.Port]*socket{},
@@ -107,8 +115,8 @@ func (n *Neighbors) List() []neighbor.Neighbor {
 	return n.machine.List()
 }
 
-// Facing reports a switch-facing port: one that has a neighbor.
-func (n *Neighbors) Facing(port flow.Port) bool {
+// facing reports whether a port has a neighbor.
+func (n *Neighbors) facing(port flow.Port) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.machine.Facing(port)
@@ -119,7 +127,7 @@ func (n *Neighbors) Refused() map[string]uint64 { return n.refused.snapshot() }
 
 // Start begins discovery.
 func (n *Neighbors) Start() {
-	n.ports.Subscribe(func(e ports.Event) { n.follow(e.Status.Number, e.Status.Up) })
+	n.ports.Subscribe(func(e ports.Event) { n.follow(e.Status.Number, e.Status.Carrier) })
 	for _, p := range n.ports.List() {
 		n.follow(p.Number, true)
 	}
@@ -129,7 +137,8 @@ func (n *Neighbors) Start() {
 			n.turn.Lock()
 			defer n.turn.Unlock()
 			for port := range n.dead {
-				if n.dead[port]--; n.dead[port] == 0 {
+				n.dead[port]--
+				if n.dead[port] == 0 {
 					n.setLive(port, true)
 				}
 			}
@@ -162,14 +171,14 @@ func (n *Neighbors) follow(number flow.Port, stayedUp bool) {
 		}
 		s := n.sockets[number]
 		stale := s != nil && s.index != p.Index
-		if stale || !stayedUp || !p.Up {
+		if stale || !stayedUp || !p.Carrier {
 			n.machine.PortDown(number)
 		}
 		if stale {
 			n.running.Go(func() { s.Close() }) // which takes the kernel some milliseconds
 			delete(n.sockets, number)
 		}
-		if !p.Up {
+		if !p.Carrier {
 			return
 		}
 		if n.sockets[number] == nil {
@@ -218,7 +227,14 @@ func (n *Neighbors) step(f func()) {
 	for _, frame := range out.Frames {
 		n.transmit(frame.Port, frame.Data)
 	}
+	var bars []neighbor.Bar
+	if out.Barring {
+		bars = n.machine.Bars()
+	}
 	n.mu.Unlock()
+	if out.Barring {
+		n.applyBars(bars)
+	}
 	for _, r := range out.Refusals {
 		n.refused.add("refused a neighbor", r.Reason, r.Port.String(), zap.Stringer("port", r.Port), zap.Stringer("claimed_id", r.Claimed))
 	}
@@ -229,7 +245,7 @@ func (n *Neighbors) step(f func()) {
 			n.log.Info("lost a neighbor", zap.Stringer("port", c.Port), zap.String("name", c.Name), zap.String("why", c.Why))
 		}
 		// The datapath hears of a lost carrier by itself.
-		n.setLive(c.Port, c.Why == "carrier" || n.Facing(c.Port))
+		n.setLive(c.Port, c.Why == "carrier" || n.facing(c.Port))
 		for _, f := range n.subscribers {
 			f(c)
 		}
@@ -245,7 +261,8 @@ func (n *Neighbors) setLive(port flow.Port, live bool) {
 	if _, dead := n.dead[port]; live && !dead {
 		return
 	}
-	if n.dead[port] = deadTicks; live {
+	n.dead[port] = deadTicks
+	if live {
 		delete(n.dead, port)
 	}
 	n.dp.Update(func() { n.dp.Cache().SetLive(port, live) })

@@ -110,16 +110,21 @@ func (m *Member) onDownward(from neighbor.Key, message []byte) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if b := m.branches[e.Replica]; len(e.Route) == 0 {
-		if b.heardFrom = from; !b.dialer.Deliver(e.Payload) {
+		b.heardFrom = from
+		if !b.dialer.Deliver(e.Payload) {
 			m.drop("queue_full")
 		}
 		return
 	}
-	var child neighbor.Key
-	if e.Route, child, ok = m.sealer.pop(e.Route, m.around); !ok {
+	rest, child, ok := m.sealer.pop(e.Route, m.around)
+	if !ok {
+		rest, child, ok = m.sealer.pop(e.Route, m.parting)
+	}
+	if !ok {
 		m.drop("bad_record")
 		return
 	}
+	e.Route = rest
 	m.relayed.Add(1)
 	m.config.Neighbors.Send(child, neighbor.Downward, e.Append(make([]byte, 0, len(message))))
 }

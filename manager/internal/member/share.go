@@ -52,12 +52,6 @@ type doubted struct {
 	at time.Duration
 }
 
-func (s *share) list() []*Link {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.Clone(s.links)
-}
-
 func (s *share) join(l *Link) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

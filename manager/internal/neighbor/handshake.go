@@ -98,6 +98,9 @@ func (m *Machine) onProof(p *port, h header, frame []byte, now time.Time) string
 		return "limit"
 	}
 	peer, reason := m.identify(h, frame, body[fixed:], now)
+	if reason == "revoked" { // it has signed this attempt's share, so this is no recording
+		m.bar(p, peer.ID, peer.Name, h.src)
+	}
 	if reason != "" {
 		a.refused = true
 		return reason

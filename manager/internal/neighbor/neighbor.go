@@ -31,6 +31,7 @@ const (
 	idleHelloTicks = 20  // on a port that has had no neighbor for a while
 	eagerTicks     = 100 // that while
 	deadTicks      = 20
+	partingTicks   = 10
 	lldpTicks      = 100
 
 	// MaxPerPort is the most neighbors on one port, and the most handshakes.
@@ -104,6 +105,9 @@ type Output struct {
 	Changes  []Change
 	Messages []Message
 	Refusals []Refusal
+	// Barring says that Bars has changed. That is to be acted on before Changes, so that a
+	// port which has lost a revoked neighbor never passes for a host's.
+	Barring bool
 }
 
 // Config says who a switch is. Without Credentials it is open: it believes any
@@ -119,6 +123,7 @@ type Machine struct {
 	config  Config
 	ports   map[flow.Port]*port
 	revoked map[packet.MAC]bool
+	bars    []*bar
 	ticks   int
 	out     Output
 }
@@ -133,6 +138,7 @@ type port struct {
 	steps    throttle.Bucket
 	attempts map[end]*attempt
 	sessions map[end]*session
+	parting  map[end]*session // with revoked switches; see Revoke
 }
 
 // attempt is a challenge that awaits its proof. It is good for one.
@@ -164,10 +170,11 @@ func (m *Machine) Take() (out Output) {
 // PortUp starts discovery on a port, if it is not running there already.
 func (m *Machine) PortUp(n flow.Port, name string, mac packet.MAC) {
 	if p := m.ports[n]; p != nil {
+		m.renameBars(p.name, name)
 		p.name, p.mac = name, mac
 		return
 	}
-	p := &port{number: n, name: name, mac: mac, upAt: m.ticks, busyAt: m.ticks, attempts: map[end]*attempt{}, sessions: map[end]*session{}}
+	p := &port{number: n, name: name, mac: mac, upAt: m.ticks, busyAt: m.ticks, attempts: map[end]*attempt{}, sessions: map[end]*session{}, parting: map[end]*session{}}
 	_, _ = crand.Read(p.run[:])
 	p.steps.Set(stepRate, stepBurst)
 	m.ports[n] = p
@@ -182,6 +189,7 @@ func (m *Machine) PortDown(n flow.Port) {
 			m.drop(s, "carrier")
 		}
 		delete(m.ports, n)
+		m.noteUnplugged()
 	}
 }
 
@@ -202,7 +210,9 @@ func (m *Machine) Renew(c *identity.Credentials) {
 	}
 }
 
-// Revoke replaces the set of switches that are not to be believed.
+// Revoke replaces the set of switches that are not to be believed, and bars the ports that
+// face one. Nothing more is taken from such a neighbor. Downward messages still reach it for
+// a moment, since the controller's word that it is expelled may be just behind this news.
 func (m *Machine) Revoke(ids []packet.MAC) {
 	m.revoked = map[packet.MAC]bool{}
 	for _, id := range ids {
@@ -211,7 +221,9 @@ func (m *Machine) Revoke(ids []packet.MAC) {
 	for s := range m.sessions {
 		if m.revoked[s.ID] {
 			m.refuse(s.port, s.ID, "revoked")
-			m.dismiss(s, "revoked")
+			m.bar(s.port, s.ID, s.Name, s.mac)
+			m.drop(s, "revoked")
+			s.heard, s.port.parting[end{s.ID, s.PeerPort}] = m.ticks, s
 		}
 	}
 }
@@ -257,6 +269,9 @@ func (m *Machine) Seal(to Key, protocol Protocol, payload []byte) []byte {
 		if s := p.sessions[end{to.ID, to.PeerPort}]; s != nil && s.up {
 			return m.seal(s, protocol, payload)
 		}
+		if s := p.parting[end{to.ID, to.PeerPort}]; s != nil && protocol == Downward {
+			return m.seal(s, protocol, payload)
+		}
 	}
 	return nil
 }
@@ -264,17 +279,26 @@ func (m *Machine) Seal(to Key, protocol Protocol, payload []byte) []byte {
 // Tick sends what is due and drops who is silent. The time is for certificates.
 func (m *Machine) Tick(now time.Time) {
 	m.ticks++
+	m.reviewBars()
 	for _, p := range m.ports {
 		age := m.ticks - p.upAt
 		for peer, a := range p.attempts {
 			if m.ticks-a.started >= deadTicks {
-				if delete(p.attempts, peer); !a.refused {
+				delete(p.attempts, peer)
+				if !a.refused {
 					m.refuse(p, peer.id, "unproven")
 				}
 			}
 		}
+		for peer, s := range p.parting {
+			if m.ticks-s.heard >= partingTicks {
+				m.emit(p, m.seal(s, goodbye, nil))
+				delete(p.parting, peer)
+			}
+		}
 		for _, s := range p.sessions {
-			switch p.busyAt = m.ticks; {
+			p.busyAt = m.ticks
+			switch {
 			case m.ticks-s.heard >= deadTicks:
 				m.dismiss(s, "silent")
 			case !s.expires.IsZero() && now.After(s.expires):

@@ -1,136 +1,123 @@
-package manager
+package stack
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
-	"path/filepath"
+	"slices"
 
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/chain"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/statedir"
-	"github.com/weirswitch/weir/manager/internal/member"
 )
 
-// How a joined switch gets its chains. Unless --forwarding says otherwise it
-// forwards by the controller's rules, and so not at all, until it holds an order.
-// Only a controller that enforces no policy sends one.
+// How a joined switch gets its chains, keeps them across restarts, and reports on them.
 
-func (c *chains) orderFile() string { return filepath.Join(c.stateDir, "chains.json") }
+const chainsFile = "chains.json"
 
-func (c *chains) expectOrders() error {
-	c.stateDir, c.forwarding = c.s.config.StateDir, c.s.config.Forwarding
-	c.s.accepted = append(c.s.accepted, c.accept)
-	control.Handle(c.s.messages, control.ChainConfigs, func(_ *member.Link, o chain.Order) error {
-		c.mu.Lock()
-		defer c.mu.Unlock()
-		if err := c.obey(o); err == nil {
-			c.report.Serial, c.report.Refusal = o.Serial, ""
-		} else if c.report.Refusal != err.Error() {
-			c.report.Refusal = err.Error()
-			c.s.log.Error("cannot take the controller's chains", zap.Error(err))
-		}
-		c.announce()
+// expectConfigs takes up the stored chains, if the network still had chains when last heard of.
+func (c *chains) expectConfigs() error {
+	s := c.s
+	control.Handle(s.messages, control.ChainConfigs, c.receive)
+	s.tasks = append(s.tasks, c.keepReporting)
+	if !s.verdict.Chains {
+		c.discard()
 		return nil
-	})
-	data, err := os.ReadFile(c.orderFile())
-	if errors.Is(err, os.ErrNotExist) || c.forwarding == "openflow" {
+	}
+	data, err := os.ReadFile(s.path(chainsFile))
+	if errors.Is(err, os.ErrNotExist) {
 		return nil
 	}
 	var o chain.Order
-	switch err = cmp.Or(err, json.Unmarshal(data, &o)); {
-	case err != nil:
-	case o.Format == chain.Format && o.Active == nil:
-		c.s.datapath.Update(c.core.Await)
-	default:
+	err = cmp.Or(err, json.Unmarshal(data, &o))
+	if err == nil && o.Format == chain.Format && o.Active == nil {
+		return nil // an earlier release's note that chains are to come
+	}
+	if err == nil {
 		err = c.apply(o)
-		c.ordered = true
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %w\n  remove the file; the controller will send the chains again", c.orderFile(), err)
+		return fmt.Errorf("%s: %w\n  remove the file; the controller will send the chains again", s.path(chainsFile), err)
 	}
+	c.received = true
 	return nil
 }
 
-func (c *chains) store(o chain.Order) error {
+// receive also serves as an Accept that says Chains, since a controller whose file gains its
+// first chains sends them without one.
+func (c *chains) receive(_ Link, o chain.Order) error {
+	s := c.s
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	v := s.verdict
+	v.Chains = true
+	if v.refusal(s.settings.Uses) != nil {
+		return s.follow(v)
+	}
+	refused := c.take(o)
+	err := s.follow(v)
+	if refused == nil && err == nil {
+		c.report.Serial, c.report.Refusal = o.Serial, ""
+	} else if refused != nil && c.report.Refusal != refused.Error() {
+		c.report.Refusal = refused.Error()
+		s.log.Error("cannot take the controller's chains", zap.Error(refused))
+	}
+	notify(c.news)
+	return err
+}
+
+// take stores the chains first, so that no restart goes back behind what frames have seen.
+func (c *chains) take(o chain.Order) error {
+	if err := o.Check(); err != nil {
+		return err
+	}
 	data, err := json.Marshal(o)
 	if err != nil {
 		return err
 	}
-	return statedir.WriteFile(c.orderFile(), data)
-}
-
-// obey stores an order first, so that no restart goes back behind what frames have seen.
-func (c *chains) obey(o chain.Order) error {
-	if c.forwarding == "openflow" {
-		return errors.New("this network has chains, which a switch with --forwarding openflow cannot follow; leave that out")
-	}
-	if err := o.Check(); err != nil {
-		return err
-	}
-	if err := c.store(o); err != nil {
+	if err := statedir.WriteFile(c.s.path(chainsFile), data); err != nil {
 		return err
 	}
 	if err := c.apply(o); err != nil {
 		return err
 	}
-	c.ordered = true
-	c.s.datapath.Update(c.takeOver)
+	c.received = true
 	return nil
 }
 
-// takeOver lets the policy core decide in place of the rules while there is an order.
-func (c *chains) takeOver() {
-	if c.s.credentials != nil && c.forwarding == "" {
-		c.s.agent.Pipeline().SetStandalone(c.ordered)
+// discard forgets the controller's chains, so that they cannot return with a later mode.
+func (c *chains) discard() {
+	err := os.Remove(c.s.path(chainsFile))
+	if errors.Is(err, os.ErrNotExist) {
+		err = nil
 	}
-}
-
-func (c *chains) accept(_ *member.Link, w control.Accept) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var err error
-	switch {
-	case w.Chains && !c.ordered && (c.forwarding == "learning" || c.forwarding == "fabric"):
-		c.s.datapath.Update(c.core.Await)
-		err = c.store(chain.Order{Format: chain.Format})
-	case !w.Chains && c.ordered && c.forwarding == "":
-		c.ordered = false
-		c.s.datapath.Update(c.takeOver)
-		err = errors.Join(os.Remove(c.orderFile()), c.apply(chain.Order{Format: chain.Format, Active: &chain.Plan{Version: 1}}))
-	case !w.Chains && c.ordered:
-		c.s.log.Warn("the network has no chains now, but --forwarding "+c.forwarding+" keeps the last; leave that out, or remove the file and restart", zap.String("file", c.orderFile()))
+	if c.received {
+		c.received, c.report = false, control.ChainReport{}
+		err = errors.Join(err, c.apply(chain.Order{Format: chain.Format, Active: &chain.Plan{Version: 1}}))
 	}
 	if err != nil {
-		c.s.log.Error("cannot store the chains", zap.Error(err))
+		c.s.log.Error("cannot remove the last chains", zap.Error(err))
 	}
 }
 
-func (c *chains) announce() {
-	select {
-	case c.news <- struct{}{}:
-	default:
-	}
-}
-
-// tell sends the reports, apart from the health checks, since sending may wait.
-func (c *chains) tell(ctx context.Context) {
+// keepReporting runs apart from the health checks, since sending may wait.
+func (c *chains) keepReporting() {
 	for {
 		select {
-		case <-ctx.Done():
+		case <-c.s.ctx.Done():
 			return
 		case <-c.news:
 		}
-		c.mu.Lock()
-		report := control.ChainReports.Of(c.report)
-		c.mu.Unlock()
-		if m := c.s.member.Load(); m != nil {
-			m.Broadcast(report)
+		c.s.mu.Lock()
+		report, links := control.ChainReports.Of(c.report), slices.Collect(maps.Values(c.s.links))
+		c.s.mu.Unlock()
+		for _, l := range links {
+			_ = l.Send(report) // a link that has ended starts afresh with an Accept
 		}
 	}
 }

@@ -1,11 +1,9 @@
-package manager
+package stack
 
 import (
 	"cmp"
-	"context"
+	"errors"
 	"maps"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -13,87 +11,180 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/chain"
+	"github.com/weirswitch/weir/internal/combine"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/metrics"
 	"github.com/weirswitch/weir/internal/middlebox"
 	"github.com/weirswitch/weir/internal/packet"
-	"github.com/weirswitch/weir/internal/rpc"
-	"github.com/weirswitch/weir/manager/ports"
+	"github.com/weirswitch/weir/manager/internal/neighbor"
 	"github.com/weirswitch/weir/policycore"
 	"github.com/weirswitch/weir/policycore/health"
 )
 
-// showChains is the admin socket's call for chains.
-const showChains rpc.Route[rpc.None, Chains] = "chains"
-
-// Chains is the chains in force on a switch.
-type Chains struct {
-	policycore.Status
-	Updating bool              `json:"updating"`
-	Faults   map[string]string `json:"faults"` // why this switch holds boxes of its own to be dead
-}
-
-// chains runs the policy core. Its orders come from the switch's own rollout or,
-// on a joined switch, from the controller (orders.go).
+// chains runs the policy core around the switch's way of forwarding. Without chains it passes
+// every frame through. They come from the switch's own file, by a rollout with one member, or
+// on a joined switch from the controller (chainconfigs.go).
 type chains struct {
-	s       *Switch
-	core    *policycore.Core // like marked, under the datapath's lock
-	marked  map[string]bool  // the ports with to-switch
-	answers chan answer
-	unread  atomic.Uint64 // answers that found the queue full
-	news    chan struct{} // the report has changed
-	// As the operator gave them, on a joined switch.
-	stateDir, forwarding string
+	s          *Stack
+	switchName string // in places such as s1:eth2
+	answers    chan answer
+	unread     atomic.Uint64 // answers that found the queue full
+	news       chan struct{} // the report has changed
 
-	mu       sync.Mutex // before the datapath's lock
-	rollout  *chain.Rollout
-	steering bool // there are chains or boxes
+	// Under the datapath's lock.
+	core *policycore.Core
+	// facing has the ports that lead to other switches. It is replaced, never changed.
+	facing map[flow.Port]bool
+
+	// Under Stack.mu.
+	own      chain.Rollout // which stays zero, and so does nothing, on a joined switch
+	received bool          // the core has the controller's chains
 	report   control.ChainReport
 	watches  map[string]*watch
-	ordered  bool // the controller's order is in force
 }
 
 // ownName is a switch's name in its own rollout.
 const ownName = "self"
 
-// startChains wraps a switch core, before any frame can reach that.
-func (s *Switch) startChains(inner datapath.Core) error {
-	c := &chains{s: s, answers: make(chan answer, maxAnswers), news: make(chan struct{}, 1), watches: map[string]*watch{}}
-	s.chains, c.core = c, policycore.New(s.datapath.Cache(), inner, policycore.Options{Switch: cmp.Or(s.config.Name, s.name), Answer: c.hear})
-	s.configureCore()
-	s.collectors = append(s.collectors, c.collect)
-	rpc.Handle(&s.admin, showChains, func(rpc.None) (Chains, error) { return c.status(), nil })
-	if s.credentials != nil {
-		return c.expectOrders()
+func newChains(s *Stack) *chains {
+	_, name := s.config.Neighbors.Self()
+	c := &chains{
+		s: s, switchName: cmp.Or(s.settings.Name, name), answers: make(chan answer, maxAnswers), news: make(chan struct{}, 1), watches: map[string]*watch{},
 	}
-	c.rollout = new(chain.Rollout)
-	if err := c.configure(s.config.Config); err != nil {
+	c.core = policycore.New(s.cache, s.forwarding, policycore.Options{Switch: c.switchName, Answer: c.hear})
+	s.neighborWatchers = append(s.neighborWatchers, func(neighbor.Change) { c.describePorts() })
+	s.tasks = append(s.tasks, c.run)
+	return c
+}
+
+func (c *chains) Decide(q *datapath.Query) { c.core.Decide(q) }
+func (c *chains) Tick(now time.Duration)   { c.core.Tick(now) }
+func (c *chains) enter()                   { c.s.forwarding.enter() }
+func (c *chains) leave()                   { c.s.forwarding.leave() }
+
+// Port looks for legs again, since the core finds a leg's port when it first hears of that.
+func (c *chains) Port(n flow.Port, up bool) {
+	c.core.Port(n, up)
+	if c.steers() {
+		c.describePorts()
+	}
+}
+
+// steers reports whether there are chains or boxes, or other switches may have begun to use some.
+func (c *chains) steers() bool {
+	o := c.core.Order()
+	return o.Prepared != nil || o.Active != nil && len(o.Active.Chains)+len(o.Active.Boxes) > 0
+}
+
+func (c *chains) needs() needs {
+	inner := c.s.forwarding.needs()
+	if !c.steers() {
+		return inner
+	}
+	return needs{unwrap: true, fragments: true, headroom: max(inner.headroom, packet.SteeredLen)}
+}
+
+// describePorts tells the core the ports' names, and which of them may carry encapsulated
+// frames. A box that lets discovery through does not make its legs such ports.
+func (c *chains) describePorts() {
+	for n, p := range c.s.settings.Ports { // first the names, by which the core finds the legs
+		c.core.SetPort(n, policycore.Port{Name: p.Name, Switch: c.facing[n]})
+	}
+	var legs []flow.Port
+	isLeg := map[flow.Port]bool{}
+	for _, l := range c.core.Legs() {
+		if hop := chain.HopOf(l.Box); hop == middlebox.ByPort || hop == middlebox.ByVLAN {
+			legs, isLeg[l.Port] = append(legs, l.Port), true
+		}
+	}
+	c.s.forwarding.setLegs(legs)
+	c.facing = map[flow.Port]bool{}
+	for n, p := range c.s.settings.Ports {
+		c.facing[n] = p.ToSwitch || c.s.hasNeighbor(n) && !isLeg[n]
+		c.core.SetPort(n, policycore.Port{Name: p.Name, Switch: c.facing[n]})
+	}
+}
+
+func (c *chains) forgetPort(n flow.Port) { c.core.SetPort(n, policycore.Port{}) }
+
+// apply returns once no frame follows the chains that were there before.
+func (c *chains) apply(o chain.Order) (err error) {
+	c.s.update(func() {
+		err = c.core.Apply(o)
+		c.describePorts()
+	})
+	c.s.dp.Barrier()
+	c.s.headroom.wake()
+	return err
+}
+
+// startOwn puts the chains of the switch's own file in force, in one step.
+func (c *chains) startOwn() error {
+	if err := c.planOwn(c.s.settings.Chains); err != nil {
 		return err
 	}
-	c.rollout.Join(ownName)
+	c.own.Join(ownName)
 	return c.roll()
 }
 
-// runChains comes once the cores are in place.
-func (s *Switch) runChains() error {
-	c := s.chains
-	s.datapath.Update(c.takeOver)
-	ctx, stop := context.WithCancel(context.Background())
-	var running sync.WaitGroup
-	c.tick()
-	running.Go(func() { c.run(ctx) })
-	running.Go(func() { c.tell(ctx) })
-	s.closers = append(s.closers, func() error { stop(); running.Wait(); return nil })
+// wouldChange returns the error of planOwn, and says whether that would start an update.
+func (c *chains) wouldChange(next chain.Config) (bool, error) {
+	steps, err := chain.Steps(c.own.Target, next, c.own.Dead)
+	return len(steps) > 0, err
+}
+
+// planOwn plans the way to the chains of the switch's own file.
+func (c *chains) planOwn(next chain.Config) error {
+	if c.s.settings.Uses.Has(combine.Join) {
+		return nil
+	}
+	return c.own.Configure(next)
+}
+
+// awaitOwn returns once the last step of that plan is in force.
+func (c *chains) awaitOwn() error {
+	ticker := time.NewTicker(health.Tick / 4)
+	defer ticker.Stop()
+	for {
+		c.s.mu.Lock()
+		err := c.roll()
+		updating := c.own.Updating()
+		c.s.mu.Unlock()
+		if err != nil || !updating {
+			return err
+		}
+		select {
+		case <-c.s.ctx.Done():
+			return errors.New("the switch is stopping")
+		case <-ticker.C:
+		}
+	}
+}
+
+// roll moves the switch's own update on.
+func (c *chains) roll() error {
+	for _, send := range c.own.Tick(c.s.dp.Now()) {
+		o := send.Order
+		if uses := c.s.settings.Uses; uses.Has(combine.Fabric) || uses.Has(combine.ToSwitch) {
+			// Switches that count their own reloads could not agree on a version.
+			plan := *o.Active
+			plan.Version, o.Active, o.Prepared = 1, &plan, nil
+		}
+		if err := c.apply(o); err != nil {
+			return err
+		}
+		c.own.Ack(ownName, o.Serial)
+	}
 	return nil
 }
 
-func (c *chains) run(ctx context.Context) {
+func (c *chains) run() {
 	ticker := time.NewTicker(health.Tick)
 	defer ticker.Stop()
 	for {
 		select {
-		case <-ctx.Done():
+		case <-c.s.ctx.Done():
 			return
 		case a := <-c.answers:
 			c.read(a)
@@ -107,111 +198,30 @@ func (c *chains) run(ctx context.Context) {
 }
 
 func (c *chains) tick() {
-	c.mu.Lock()
+	c.s.mu.Lock()
+	defer c.s.mu.Unlock()
 	if err := c.roll(); err != nil {
 		c.s.log.Error("cannot apply the chains", zap.Error(err))
 	}
-	steering := c.steering
-	c.check()
-	c.mu.Unlock()
-	if steering {
-		var facing map[flow.Port]bool
-		c.withPorts(func(list []ports.Status, found map[flow.Port]bool) { facing = c.describe(list, found) })
-		c.s.headroom.ensure(packet.SteeredLen, func(n flow.Port) bool { return facing[n] })
+	if c.s.mode == mode(c) { // a closed switch sends no probes
+		c.check()
 	}
 }
 
-// withPorts runs f under the datapath's lock, with the ports and which have neighbors.
-func (c *chains) withPorts(f func([]ports.Status, map[flow.Port]bool), coming ...ports.Status) {
-	list, found := append(c.s.ports.List(), coming...), map[flow.Port]bool{}
-	for _, p := range list {
-		found[p.Number] = c.s.neighbors != nil && c.s.neighbors.Facing(p.Number)
-	}
-	c.s.datapath.Update(func() { f(list, found) })
-}
-
-// describe tells the core of the ports, and returns which face switches. A box
-// that lets discovery through does not make its legs such ports.
-func (c *chains) describe(list []ports.Status, facing map[flow.Port]bool) map[flow.Port]bool {
-	var legs []flow.Port
-	for _, l := range c.core.Legs() {
-		if chain.HopOf(l.Box) == middlebox.ByPort || chain.HopOf(l.Box) == middlebox.ByVLAN {
-			delete(facing, l.Port)
-			legs = append(legs, l.Port)
-		}
-	}
-	if c.s.mesh != nil {
-		c.s.mesh.Ignore(legs)
-	}
-	for _, p := range list {
-		facing[p.Number] = facing[p.Number] || c.marked[p.Name]
-		c.core.SetPort(p.Number, policycore.Port{Name: p.Name, Switch: facing[p.Number]})
-	}
-	return facing
-}
-
-// configurePorts must come before a new port's first frame, since chains name ports.
-func (c *chains) configurePorts(config []PortConfig, coming []ports.Status) {
-	c.withPorts(func(list []ports.Status, found map[flow.Port]bool) {
-		c.marked = map[string]bool{}
-		for _, p := range config {
-			c.marked[p.Name] = p.ToSwitch
-		}
-		c.describe(list, found)
-	}, coming...)
-}
-
-// configure plans the way to the chains of the switch's own file.
-func (c *chains) configure(config chain.Config) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.rollout == nil {
-		return nil
-	}
-	return c.rollout.Configure(config)
-}
-
-// roll moves the switch's own update on.
-func (c *chains) roll() error {
-	if c.rollout == nil {
-		return nil
-	}
-	for _, send := range c.rollout.Tick(c.s.datapath.Now()) {
-		if err := c.apply(send.Order); err != nil {
-			return err
-		}
-		c.rollout.Ack(ownName, send.Order.Serial)
-	}
-	return nil
-}
-
-func (c *chains) apply(o chain.Order) (err error) {
-	c.withPorts(func(list []ports.Status, found map[flow.Port]bool) {
-		if c.rollout != nil && (c.s.fabric != nil || slices.Contains(slices.Collect(maps.Values(c.marked)), true)) {
-			// Switches that count their own reloads could not agree on a version.
-			plan := *o.Active
-			plan.Version, o.Active, o.Prepared = 1, &plan, nil
-		}
-		if err = c.core.Apply(o); err == nil {
-			c.steering = o.Prepared != nil || len(o.Active.Chains)+len(o.Active.Boxes) > 0
-			c.describe(list, found)
-		}
-	})
-	c.s.datapath.Barrier()
-	return err
-}
-
-func (c *chains) status() (all Chains) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.s.datapath.Update(func() { all.Status = c.core.Status() })
-	all.Updating, all.Faults = all.Prepared != 0 || c.rollout != nil && c.rollout.Updating(), map[string]string{}
-	maps.Copy(all.Faults, c.report.Faults)
-	return all
+// Chains describes the chains in force. faults says why the switch holds boxes of its own to be dead.
+func (s *Stack) Chains() (status policycore.Status, updating bool, faults map[string]string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.chains
+	s.dp.Update(func() { status = c.core.Status() })
+	faults = map[string]string{}
+	maps.Copy(faults, c.report.Faults)
+	return status, status.Prepared != 0 || c.own.Updating(), faults
 }
 
 func (c *chains) collect(m metrics.Sink) {
-	all := c.status()
+	c.s.forwarding.collect(m)
+	all, _, _ := c.s.Chains()
 	if len(all.Chains)+len(all.Boxes) == 0 {
 		return
 	}

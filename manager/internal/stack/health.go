@@ -1,4 +1,4 @@
-package manager
+package stack
 
 import (
 	"bytes"
@@ -37,6 +37,7 @@ type watch struct {
 	ticks int
 }
 
+// hear runs on a worker.
 func (c *chains) hear(box string, leg int, frame []byte) {
 	select {
 	case c.answers <- answer{box, leg, bytes.Clone(frame[:min(len(frame), maxAnswerLen)])}:
@@ -46,11 +47,11 @@ func (c *chains) hear(box string, leg int, frame []byte) {
 }
 
 func (c *chains) read(a answer) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	c.s.mu.Lock()
+	defer c.s.mu.Unlock()
 	if w := c.watches[a.box]; w != nil {
 		if reply := w.Receive(a.frame, a.leg == w.last); reply != nil {
-			c.s.datapath.Update(func() { c.core.Probe(a.box, 0, reply) })
+			c.s.dp.Update(func() { c.core.Probe(a.box, 0, reply) })
 		}
 	}
 }
@@ -66,7 +67,8 @@ func checkOf(legs []policycore.Leg) (check health.Check, judges bool) {
 	if check.Method != health.Through {
 		return check, first
 	}
-	if check.MAC = chain.ProbeAddress(name, 1); !h.Address.IsValid() {
+	check.MAC = chain.ProbeAddress(name, 1)
+	if !h.Address.IsValid() {
 		check.From, check.To = netip.AddrFrom4([4]byte{169, 254, 0, 1}), netip.AddrPortFrom(netip.AddrFrom4([4]byte{169, 254, 0, 2}), 0)
 	}
 	return check, legs[len(legs)-1].Index == len(b.Legs)-1
@@ -74,11 +76,8 @@ func checkOf(legs []policycore.Leg) (check health.Check, judges bool) {
 
 // check sends the next probes, and passes on the verdicts that have changed.
 func (c *chains) check() {
-	if !c.steering && len(c.watches) == 0 {
-		return
-	}
 	faults := map[string]string{}
-	c.s.datapath.Update(func() {
+	c.s.dp.Update(func() {
 		local := map[string][]policycore.Leg{}
 		for _, l := range c.core.Legs() {
 			local[l.Name] = append(local[l.Name], l)
@@ -101,12 +100,10 @@ func (c *chains) check() {
 		} else if fault != was {
 			c.s.log.Info("a middlebox is alive again", zap.String("middlebox", name))
 		}
-		if c.rollout != nil {
-			c.rollout.SetDead(name, fault != "")
-		}
+		c.own.SetDead(name, fault != "")
 	}
 	c.report.Faults = faults
-	c.announce()
+	notify(c.news)
 }
 
 // probe gives one box's check its tick, and returns the fault.
@@ -118,7 +115,8 @@ func (c *chains) probe(name string, legs []policycore.Leg) string {
 		c.watches[name] = w
 	}
 	w.last = len(legs[0].Box.Legs) - 1
-	if w.ticks++; w.ticks >= int(legs[0].Box.Health.Interval/health.Tick) {
+	w.ticks++
+	if w.ticks >= int(legs[0].Box.Health.Interval/health.Tick) {
 		w.ticks = 0
 		for _, frame := range w.Tick() {
 			c.core.Probe(name, 0, frame)

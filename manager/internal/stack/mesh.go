@@ -1,9 +1,7 @@
-package manager
+package stack
 
 import (
-	"context"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,119 +15,98 @@ const (
 	linkState = neighbor.FirstFree
 	// maxUnsent bounds the link-state messages that wait for their socket.
 	maxUnsent = 4096
+	// meshHeadroom has room for chains from the start, since a new MTU may cost the carrier.
+	meshHeadroom = packet.FabricLen + packet.SteeredLen
 )
 
-// startMesh gives the switch a forwarding layer, fed by its neighbors. It must
-// come between startNeighbors and startMember, at most once. The core that uses
-// the result passes Port and Tick on to it.
-func (s *Switch) startMesh(weight uint8) *mesh.Mesh { return s.standbyMesh(weight)() }
+// meshLayer connects the link-state protocol of the fabric and of authority switches to the
+// neighbors. While it is stopped the mesh has no links, so it sends nothing. It acknowledges
+// nothing either, so the neighbors repeat whatever it misses.
+type meshLayer struct {
+	s      *Stack
+	outbox chan meshMessage
+	lost   atomic.Uint64
 
-// standbyMesh is startMesh for a switch that may never need the layer. Nothing is
-// sent or changed before start, which may come at any time, but only once.
-func (s *Switch) standbyMesh(weight uint8) (start func() *mesh.Mesh) {
-	type message struct {
-		to      mesh.Peer
-		payload []byte
+	// Under the datapath's lock.
+	mesh    *mesh.Mesh
+	started bool
+	early   []meshMessage // from neighbors that started first, to spare waiting for the repeat
+}
+
+type meshMessage struct {
+	peer    mesh.Peer
+	payload []byte
+}
+
+func newMeshLayer(s *Stack, weight uint8) *meshLayer {
+	l := &meshLayer{s: s, outbox: make(chan meshMessage, maxUnsent)}
+	id, name := s.config.Neighbors.Self()
+	s.update(func() {
+		l.mesh = mesh.New(s.cache, mesh.Config{ID: id, Name: name, Weight: weight, Sequence: uint64(max(time.Now().UnixMicro(), 0)), Send: l.queue})
+	})
+	s.config.Neighbors.Handle(linkState, l.receive)
+	s.neighborWatchers = append(s.neighborWatchers, func(c neighbor.Change) { l.mesh.Link(mesh.Peer(c.Key), c.Up && l.started) })
+	s.tasks = append(s.tasks, l.keepSending)
+	return l
+}
+
+func (l *meshLayer) start() {
+	l.mesh.Tick(l.s.cache.Now()) // its clock has stood still
+	l.setStarted(true)
+	for _, m := range l.early {
+		l.mesh.Receive(m.peer, m.payload)
 	}
-	s.findNeighbors()
-	var lost atomic.Uint64
-	outbox, changed := make(chan message, maxUnsent), make(chan struct{}, 1)
-	var ( // under the datapath's lock
-		m     *mesh.Mesh
-		peers = map[mesh.Peer]bool{}
-		early []message // from neighbors that started first
-	)
-	begin := func() {
-		m = mesh.New(s.datapath.Cache(), mesh.Config{
-			ID: s.id, Name: s.name, Weight: weight, Sequence: uint64(max(time.Now().UnixMicro(), 0)),
-			Send: func(to mesh.Peer, payload []byte) {
-				select {
-				case outbox <- message{to, payload}:
-				default:
-					lost.Add(1)
-				}
-			},
-		})
-		for p := range peers {
-			m.Link(p, true)
+	l.early = nil
+}
+
+func (l *meshLayer) stop() { l.setStarted(false) }
+
+func (l *meshLayer) setStarted(started bool) {
+	l.started = started
+	for _, list := range l.s.neighbors {
+		for _, key := range list {
+			l.mesh.Link(mesh.Peer(key), started)
 		}
-		for _, each := range early {
-			m.Receive(each.to, each.payload)
-		}
-		peers, early = nil, nil
 	}
-	s.neighbors.Handle(linkState, func(from neighbor.Key, payload []byte) {
-		s.datapath.Update(func() {
-			if m != nil {
-				m.Receive(mesh.Peer(from), payload)
-			} else if len(early) < maxUnsent {
-				early = append(early, message{mesh.Peer(from), slices.Clone(payload)})
-			}
-		})
-	})
-	s.neighbors.Subscribe(func(c neighbor.Change) {
-		s.datapath.Update(func() {
-			if m != nil {
-				m.Link(mesh.Peer(c.Key), c.Up)
-			} else if peers[mesh.Peer(c.Key)] = true; !c.Up {
-				delete(peers, mesh.Peer(c.Key))
-			}
-		})
-		select {
-		case changed <- struct{}{}:
-		default:
+}
+
+func (l *meshLayer) receive(from neighbor.Key, payload []byte) {
+	l.s.dp.Update(func() {
+		if l.started {
+			l.mesh.Receive(mesh.Peer(from), payload)
+		} else if len(l.early) < maxUnsent {
+			l.early = append(l.early, meshMessage{mesh.Peer(from), slices.Clone(payload)})
 		}
 	})
-	ctx, stop := context.WithCancel(context.Background())
-	started := make(chan struct{})
-	var running sync.WaitGroup
-	running.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case next := <-outbox:
-				s.neighbors.Send(neighbor.Key(next.to), linkState, next.payload)
-			}
-		}
-	})
-	running.Go(func() {
+}
+
+func (l *meshLayer) queue(to mesh.Peer, payload []byte) {
+	select {
+	case l.outbox <- meshMessage{to, payload}:
+	default:
+		l.lost.Add(1)
+	}
+}
+
+func (l *meshLayer) keepSending() {
+	for {
 		select {
-		case <-ctx.Done():
+		case <-l.s.ctx.Done():
 			return
-		case <-started:
+		case m := <-l.outbox:
+			l.s.config.Neighbors.Send(neighbor.Key(m.peer), linkState, m.payload)
 		}
-		for ticks := time.Tick(time.Second); ; { // a host's port may get a larger MTU at any time
-			select {
-			case <-ctx.Done():
-				return
-			case <-changed:
-			case <-ticks:
-			}
-			// With room for chains from the start, since a new MTU may cost the carrier.
-			s.headroom.ensure(packet.FabricLen+packet.SteeredLen, s.neighbors.Facing)
-		}
-	})
-	s.closers = append(s.closers, func() error { stop(); running.Wait(); return nil })
-	s.collectors = append(s.collectors, func(sink metrics.Sink) {
-		select {
-		case <-started:
-		default:
-			return
-		}
-		var status mesh.Status
-		s.datapath.Update(func() { status = m.Status() })
-		sink.Gauge("fabric_switches", "Switches that can be reached, this one included.", len(status.Switches))
-		sink.Counter("fabric_advertisements_total", "Advertisements of other switches that were news.", status.Counts.Accepted)
-		sink.Counter("fabric_advertisements_resent_total", "Advertisements that a neighbor did not acknowledge in time.", status.Counts.Resent)
-		const help = "Link-state messages that were dropped, by reason."
-		sink.Counter("fabric_link_state_dropped_total", help, status.Counts.Malformed, "reason", "malformed")
-		sink.Counter("fabric_link_state_dropped_total", help, status.Counts.Overflowed, "reason", "table_full")
-		sink.Counter("fabric_link_state_dropped_total", help, lost.Load(), "reason", "queue_full")
-	})
-	return func() *mesh.Mesh {
-		s.datapath.Update(begin)
-		close(started)
-		return m
 	}
+}
+
+func (l *meshLayer) collect(m metrics.Sink) {
+	var status mesh.Status
+	l.s.dp.Update(func() { status = l.mesh.Status() })
+	m.Gauge("fabric_switches", "Switches that can be reached, this one included.", len(status.Switches))
+	m.Counter("fabric_advertisements_total", "Advertisements of other switches that were news.", status.Counts.Accepted)
+	m.Counter("fabric_advertisements_resent_total", "Advertisements that a neighbor did not acknowledge in time.", status.Counts.Resent)
+	const help = "Link-state messages that were dropped, by reason."
+	m.Counter("fabric_link_state_dropped_total", help, status.Counts.Malformed, "reason", "malformed")
+	m.Counter("fabric_link_state_dropped_total", help, status.Counts.Overflowed, "reason", "table_full")
+	m.Counter("fabric_link_state_dropped_total", help, l.lost.Load(), "reason", "queue_full")
 }
