@@ -16,12 +16,11 @@ import (
 
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/console"
-	"github.com/weirswitch/weir/controller/internal/journal"
+	"github.com/weirswitch/weir/controller/internal/enforce"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/portal"
 	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/metrics"
-	"github.com/weirswitch/weir/internal/middlebox"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/version"
 )
@@ -41,12 +40,7 @@ func (c *Controller) startConsole() error {
 	rpc.Handle(&c.admin, api.RevokeToken, func(name string) (rpc.None, error) { return rpc.None{}, tokens.Revoke(name) })
 	show(c, api.ShowStatus, c.status)
 	show(c, api.ShowLoad, c.portLoads)
-	show(c, api.ShowBoxes, c.boxes)
-	if c.engine != nil {
-		show(c, api.ShowUsers, c.logins)
-		rpc.Handle(&c.admin, api.Reach, c.reach)
-		c.offerEditing()
-	}
+	show(c, api.ShowBoxes, c.mode.Boxes)
 	if c.options.Console.Address == "" {
 		return nil
 	}
@@ -100,10 +94,8 @@ func (c *Controller) status() api.Status {
 	for each := range c.sessions.Connected() {
 		s.Connected, s.Links = s.Connected+1, s.Links+len(each.Links)
 	}
-	if s.Links /= 2; c.engine != nil {
-		s.Hosts, s.Users, s.Connections = c.engine.Counts()
-		s.Rules = len(n.policy.Rules())
-	}
+	s.Links /= 2
+	c.mode.Count(&s)
 	return s
 }
 
@@ -119,8 +111,8 @@ func (c *Controller) portLoads() []api.PortLoad {
 	return list
 }
 
-func (c *Controller) reach(q api.ReachQuery) (api.Reachable, error) {
-	all, err := c.engine.Reach(q)
+func (c *Controller) reach(b *enforce.Base, q api.ReachQuery) (api.Reachable, error) {
+	all, err := b.Reach(q)
 	for _, each := range all.Cases {
 		c.shorten(each.Verdict.Rule)
 		for _, lines := range [][]policy.Line{each.Others, each.Replies} {
@@ -137,53 +129,4 @@ func (c *Controller) shorten(l *policy.Line) {
 	if l != nil && l.Line > 0 {
 		l.File = c.fileName(l.File)
 	}
-}
-
-func (c *Controller) logins() []api.Login {
-	list := []api.Login{}
-	for _, r := range c.engine.Bindings() {
-		for _, u := range journal.Describe(&r).Users {
-			list = append(list, api.Login{User: u, Host: r.Host, Switch: r.Switch})
-		}
-	}
-	slices.SortStableFunc(list, func(a, b api.Login) int { return cmp.Compare(a.Name, b.Name) })
-	return list
-}
-
-func (c *Controller) boxes() []api.Box {
-	list := []api.Box{}
-	add := func(name, kind, boxType, state, fault string, legs []middlebox.Place) {
-		box := api.Box{Name: name, Kind: kind, Type: boxType, Healthy: fault == "", State: state, Fault: fault}
-		for _, leg := range legs {
-			at := api.End{Switch: leg.Switch, Name: leg.Port}
-			for n, port := range c.sessions.Switch(leg.Switch).Ports {
-				if leg.Is(leg.Switch, n, port.Name) {
-					at.Port, at.Name = n, port.Name
-				}
-			}
-			box.At = append(box.At, at)
-		}
-		list = append(list, box)
-	}
-	if c.engine == nil {
-		all := c.showChains()
-		for _, b := range all.Boxes {
-			add(b.Name, "chain", b.Type, b.State, all.Faults[b.Name], b.At)
-		}
-		return list
-	}
-	all := c.network.Load().Middleboxes
-	for _, name := range slices.Sorted(maps.Keys(all)) {
-		b, fault := all[name], ""
-		if !c.engine.BoxUp(name) {
-			fault = "a port has no carrier"
-		}
-		for _, leg := range b.Legs {
-			if !c.sessions.Switch(leg.Switch).Connected() {
-				fault = leg.Switch + " is not connected"
-			}
-		}
-		add(name, "waypoint", cmp.Or(b.Type, name), b.State(fault != "", false), fault, b.Legs)
-	}
-	return list
 }

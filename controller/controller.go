@@ -14,9 +14,8 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/controller/api"
-	"github.com/weirswitch/weir/controller/internal/authority"
 	"github.com/weirswitch/weir/controller/internal/directory"
-	"github.com/weirswitch/weir/controller/internal/engine"
+	"github.com/weirswitch/weir/controller/internal/enforce"
 	"github.com/weirswitch/weir/controller/internal/enrol"
 	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/registry"
@@ -44,34 +43,32 @@ type Options struct {
 
 // Controller is a running controller.
 type Controller struct {
-	options   Options
-	log       *zap.Logger
-	store     *store.Store
-	office    *enrol.Office
-	sessions  *session.Set
-	journal   *journal.Journal
-	engine    *engine.Engine        // nil without enforcement
-	planner   *authority.Planner    // nil unless enforcement is authority
-	rebound   func(engine.Presence) // set by a mode that leaves flows to the switches
-	chains    chains
-	started   time.Time
-	admin     rpc.Server
-	ctx       context.Context
-	fail      context.CancelCauseFunc // stops the controller
-	storage   registry.Storage
-	up        atomic.Bool  // it has started, and is not on standby
-	connected atomic.Int64 // switches
-	running   sync.WaitGroup
+	options     Options
+	log         *zap.Logger
+	store       *store.Store
+	office      *enrol.Office
+	sessions    *session.Set
+	journal     *journal.Journal
+	mode        enforce.Mode // under the sessions' lock; nil until it has started
+	started     time.Time
+	admin       rpc.Server
+	ctx         context.Context
+	fail        context.CancelCauseFunc // stops the controller
+	storage     registry.Storage
+	fileStorage registry.Storage // as its own file had it at the start
+	up          atomic.Bool      // it has started, and is not on standby
+	connected   atomic.Int64     // switches
+	running     sync.WaitGroup
 
 	// Parts add to these while the controller starts.
 	closers    []func() error
 	collectors []func(metrics.Sink) // run under the sessions' lock
-	appliers   []func(*network)     // likewise, on a reload
 
 	services  *directory.Directory // under the sessions' lock
 	reloading sync.Mutex
 	network   atomic.Pointer[network] // replaced under the sessions' lock
 	refused   map[string]uint64       // connections by reason, under the sessions' lock
+	members   map[string]packet.MAC   // the switches that belong, likewise
 	revoked   []packet.MAC            // as the switches were told, under the sessions' lock
 }
 
@@ -80,14 +77,16 @@ type Controller struct {
 func Start(ctx context.Context, options Options, log *zap.Logger) (*Controller, error) {
 	c := &Controller{options: options, log: log, sessions: session.New(log), started: time.Now()}
 	c.ctx, c.fail = context.WithCancelCause(ctx)
+	c.fileStorage, _ = registry.ReadStorage(options.File) // opening the store reports the error
 	for _, step := range []func() error{
 		c.startStore, c.startNetwork, c.startMetrics, c.awaitTurn, c.startReplica,
-		c.startOffice, c.startJournal, c.startServices, c.startAuthority, c.startEngine, c.startCapabilities, c.startChains, c.followFiles, c.startChannel, c.startConsole, c.startAdmin,
+		c.startOffice, c.startJournal, c.startServices, c.startMode, c.followFiles, c.startChannel, c.startConsole, c.startAdmin,
 	} {
 		if err := step(); err != nil {
 			return nil, errors.Join(err, c.Close())
 		}
 	}
+	c.logWarnings()
 	c.up.Store(true)
 	log.Info("the controller is running", zap.String("listen", options.Listen))
 	return c, nil
@@ -154,6 +153,7 @@ func show[Out any](c *Controller, route rpc.Route[rpc.None, Out], f func() Out) 
 
 func (c *Controller) startAdmin() error {
 	rpc.Handle(&c.admin, api.Reload, func(rpc.None) (rpc.None, error) { return rpc.None{}, c.Reload() })
+	rpc.Handle(&c.admin, api.ShowWarnings, func(rpc.None) ([]string, error) { return c.warnings(), nil })
 	c.closers = append(c.closers, c.admin.Close)
 	return c.admin.Listen(string(statedir.Socket(c.options.StateDir)))
 }

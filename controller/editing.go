@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/weirswitch/weir/controller/api"
+	"github.com/weirswitch/weir/controller/internal/enforce"
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/internal/rpc"
 )
@@ -14,14 +15,14 @@ import (
 // Editing the policy through the API. An edit sees only the files that the policy
 // includes already: an include of any other could show a secret in an error.
 
-func (c *Controller) offerEditing() {
+func (c *Controller) offerEditing(flows enforce.Flows) {
 	var busy sync.Mutex // a save must be compared with the one before it
 	rpc.Handle(&c.admin, api.ShowPolicy, func(rpc.None) (api.PolicyFiles, error) { return c.policyFiles(c.network.Load()), nil })
 	rpc.Handle(&c.admin, api.CheckPolicy, func(e api.PolicyEdit) (api.Preview, error) {
 		report, _, err := c.checkEdit(c.network.Load(), e)
 		return api.Preview{Report: report, Difference: policy.Difference{Changes: []policy.Change{}}}, err
 	})
-	rpc.Handle(&c.admin, api.PreviewPolicy, c.preview)
+	rpc.Handle(&c.admin, api.PreviewPolicy, func(e api.PolicyEdit) (api.Preview, error) { return c.preview(flows, e) })
 	rpc.Handle(&c.admin, api.SavePolicy, func(e api.PolicyEdit) (api.PolicyFiles, error) {
 		busy.Lock()
 		defer busy.Unlock()
@@ -34,7 +35,7 @@ func (c *Controller) offerEditing() {
 
 func (c *Controller) policyFiles(n *network) (all api.PolicyFiles) {
 	sum := sha256.New()
-	for _, path := range n.policy.Files() {
+	for _, path := range n.Rules.Files() {
 		name := c.fileName(path)
 		all.Files = append(all.Files, api.PolicyFile{Name: name, Text: n.files[name]})
 		fmt.Fprintf(sum, "%q %d %s", name, len(n.files[name]), n.files[name])
@@ -73,7 +74,7 @@ func (c *Controller) checkEdit(n *network, e api.PolicyEdit) (report policy.Repo
 	return report, edits, err
 }
 
-func (c *Controller) preview(e api.PolicyEdit) (p api.Preview, err error) {
+func (c *Controller) preview(flows enforce.Flows, e api.PolicyEdit) (p api.Preview, err error) {
 	n := c.network.Load()
 	var edits map[string]string
 	p.Difference.Changes = []policy.Change{}
@@ -84,12 +85,12 @@ func (c *Controller) preview(e api.PolicyEdit) (p api.Preview, err error) {
 	if err != nil {
 		return p, err
 	}
-	p.Difference = policy.Diff(n.policy, next.policy)
+	p.Difference = policy.Diff(n.Rules, next.Rules)
 	for _, change := range p.Difference.Changes {
 		c.shorten(change.Before.Rule)
 		c.shorten(change.After.Rule)
 	}
-	c.sessions.Do(func() { p.Connections, p.Revoked = c.engine.WouldRevoke(next.policy) })
+	c.sessions.Do(func() { p.Connections, p.Revoked = flows.Len(), flows.WouldRevoke(next.Rules) })
 	return p, nil
 }
 

@@ -114,7 +114,7 @@ func (c *Controller) load(read registry.Reader) (*network, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.files, n.version = seen, seen.version()
+	n.files, n.Version = seen, seen.version()
 	return n, nil
 }
 
@@ -147,7 +147,7 @@ func (c *Controller) startNetwork() error {
 	if err != nil {
 		return fmt.Errorf("the files in the store: %w\n  replace them with this controller's: weir controller --publish", err)
 	}
-	if c.network.Store(n); own == nil || own.version != n.version {
+	if c.network.Store(n); own == nil || own.Version != n.Version {
 		c.log.Warn("the files in the store are in force, and this controller's own differ; to put them in force: weir reload")
 	}
 	return nil
@@ -158,7 +158,7 @@ func (c *Controller) loadBundle(packed []byte) (*network, error) {
 	if err != nil {
 		return nil, err
 	}
-	if n := c.network.Load(); n != nil && n.version == f.version() {
+	if n := c.network.Load(); n != nil && n.Version == f.version() {
 		return n, nil
 	}
 	return c.load(c.from(f))
@@ -182,7 +182,8 @@ func (c *Controller) followFiles() error {
 }
 
 // Reload reads the files again, and returns once the switches have dropped what
-// is no longer allowed. If the files are wrong, the old ones stay in force.
+// is no longer allowed. If the files are wrong, the old ones stay in force. If they
+// are accepted and some switch does not follow them yet, the error says so.
 func (c *Controller) Reload() error {
 	c.reloading.Lock()
 	defer c.reloading.Unlock()
@@ -211,17 +212,18 @@ func (c *Controller) save(edits map[string]string) error {
 			return fmt.Errorf("the controller cannot write %s: %w", c.filePath(name), err)
 		}
 	}
-	if err := c.publish(n, old); err != nil {
-		return err
+	pending := c.publish(n, old)
+	if pending != nil && !errors.Is(pending, errNotInForce) {
+		return pending
 	}
 	for name, text := range edits {
 		err = errors.Join(err, rewrite(c.filePath(name), text))
 	}
 	if err != nil && c.store.Shared() {
 		c.log.Warn("the policy is in force and in the store, but not in this controller's files", zap.Error(err))
-		return nil
+		return pending
 	}
-	return err
+	return errors.Join(err, pending)
 }
 
 // rewrite replaces a file and keeps its mode.
@@ -244,8 +246,7 @@ func (c *Controller) publish(n, base *network) error {
 		if err := c.adopt(n); err != nil {
 			return err
 		}
-		c.settle()
-		return nil
+		return c.settle()
 	}
 	packed, err := n.files.pack()
 	if err != nil {
@@ -265,7 +266,7 @@ func (c *Controller) publish(n, base *network) error {
 	}); err != nil {
 		return err
 	}
-	c.settle()
+	err = c.settle()
 	c.awaitReplicas()
-	return nil
+	return err
 }

@@ -10,67 +10,60 @@ import (
 
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/binding"
-	"github.com/weirswitch/weir/controller/internal/engine"
+	"github.com/weirswitch/weir/controller/internal/directory"
+	"github.com/weirswitch/weir/controller/internal/enforce"
+	"github.com/weirswitch/weir/controller/internal/hosts"
 	"github.com/weirswitch/weir/controller/internal/hoststack"
-	"github.com/weirswitch/weir/controller/internal/journal"
 	"github.com/weirswitch/weir/controller/internal/names"
 	"github.com/weirswitch/weir/controller/internal/portal"
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/internal/metrics"
+	"github.com/weirswitch/weir/internal/rpc"
 )
 
-// The engine, and the services that the controller offers to hosts.
+// The services that the controller offers to hosts.
 
-const (
-	dnsPort, httpPort, httpsPort = 53, 80, 443
-	maxListed                    = 100_000 // connections in one answer
-)
+const dnsPort, httpPort, httpsPort = 53, 80, 443
 
-func (c *Controller) startEngine() (err error) {
-	n := c.network.Load()
-	if n.Enforcement == registry.None {
-		return nil
-	}
-	var e *engine.Engine
-	self, err := hoststack.New(hoststack.Config{IP: n.Addresses.Controller, Send: func(ipPacket []byte) {
-		c.sessions.Do(func() { e.Send(ipPacket) })
+// hostServices is DNS and the portal.
+type hostServices struct {
+	*Controller
+	base *enforce.Base
+}
+
+// serveHosts is enforce.Env's ServeHosts.
+func (c *Controller) serveHosts(b *enforce.Base) error {
+	stack, err := hoststack.New(hoststack.Config{IP: b.Network.Addresses.Controller, Send: func(ipPacket []byte) {
+		c.sessions.Do(func() { b.Edge.FromServices(ipPacket) })
 	}})
 	if err != nil {
 		return err
 	}
-	c.closers = append(c.closers, func() error { self.Close(); return nil })
-	e, err = engine.Start(engine.Config{Sessions: c.sessions, Store: c.store, Replica: c.options.Replica, Services: c.services, Note: c.journal.Note, Station: self.Deliver, Rebound: c.rebound, Signer: c.signer(), Log: c.log}, n.Registry, n.policy)
-	if err != nil {
-		return err
-	}
-	c.sessions.Do(func() { c.engine = e }) // the directory's follower reads it
-	c.closers = append(c.closers, func() error { e.Close(); return nil })
-	c.appliers = append(c.appliers, func(n *network) { e.Apply(n.Registry, n.policy) })
-	c.collectors = append(c.collectors, e.Collect, func(m metrics.Sink) {
-		m.Counter("controller_station_dropped_total", "Packets for DNS and the portal that found no room.", self.Dropped())
+	b.Edge.Services = stack.Deliver
+	c.closers = append(c.closers, func() error { stack.Close(); return nil })
+	c.collectors = append(c.collectors, func(m metrics.Sink) {
+		m.Counter("controller_station_dropped_total", "Packets for DNS and the portal that found no room.", stack.Dropped())
 	})
-	c.every(engine.TickPeriod, func() { c.sessions.Do(e.Tick) })
-	show(c, api.ShowConnections, func() []api.Connection { return e.Connections(maxListed) })
-	show(c, api.ShowBindings, func() []api.Binding {
-		list := []api.Binding{}
-		for _, r := range e.Bindings() {
-			list = append(list, journal.Describe(&r))
-		}
-		return list
-	})
-	c.startNames(self)
-	return c.startPortal(self)
+	rpc.Handle(&c.admin, api.Reach, func(q api.ReachQuery) (api.Reachable, error) { return c.reach(b, q) })
+	c.offerEditing(b.Flows)
+	services := hostServices{c, b}
+	services.startNames(stack)
+	return services.startPortal(stack)
 }
 
 // bound is the binding that has an address, or an empty one.
-func (c *Controller) bound(ip netip.Addr) (r *binding.Record) {
-	c.sessions.Do(func() { r = c.engine.ByIP(ip) })
-	return cmp.Or(r, new(binding.Record))
+func (c hostServices) bound(ip netip.Addr) (r binding.Record) {
+	c.sessions.Do(func() {
+		if h := c.base.Hosts.ByIP(ip); h != nil {
+			r = h.Record
+		}
+	})
+	return r
 }
 
-func (c *Controller) startPortal(self *hoststack.Stack) error {
+func (c hostServices) startPortal(self *hoststack.Stack) error {
 	site := func(n *network) portal.Site {
-		return portal.Site{Name: registry.PortalName + "." + n.DNS.Domain, IP: n.Addresses.Controller, Certificate: n.certificate}
+		return portal.Site{Name: registry.PortalName + "." + n.DNS.Domain, IP: n.Addresses.Controller, Certificate: n.Certificate}
 	}
 	first := site(c.network.Load())
 	own, err := portal.SelfSigned(first.Name, first.IP, c.office.Secret("portal"))
@@ -84,9 +77,9 @@ func (c *Controller) startPortal(self *hoststack.Stack) error {
 			return s
 		},
 		Authenticate: func(ctx context.Context, name, password string) (binding.User, error) {
-			return c.network.Load().directory.Authenticate(ctx, name, password)
+			return c.network.Load().Logins.Authenticate(ctx, name, password)
 		},
-		Login: c.engine.Login, Logout: c.engine.Logout, Log: c.log,
+		Login: c.base.Hosts.Writer.Login, Logout: c.base.Hosts.Writer.Logout, Log: c.log,
 		Users: func(ip netip.Addr) (list []string) {
 			for _, u := range c.bound(ip).Users {
 				list = append(list, u.Name)
@@ -97,7 +90,7 @@ func (c *Controller) startPortal(self *hoststack.Stack) error {
 	return nil
 }
 
-func (c *Controller) startNames(self *hoststack.Stack) {
+func (c hostServices) startNames(self *hoststack.Stack) {
 	c.closers = append(c.closers, names.Serve(self.ListenUDP(dnsPort), self.ListenTCP(dnsPort), names.Config{
 		Zone:   func() (string, []string) { n := c.network.Load(); return n.DNS.Domain, n.DNS.Upstream },
 		Lookup: c.lookUp, Service: c.lookUpService,
@@ -113,14 +106,14 @@ func (c *Controller) startNames(self *hoststack.Stack) {
 			return name, n.Inside(ip)
 		},
 		MayForward: func(asker netip.Addr) (may bool) {
-			c.sessions.Do(func() { may = c.engine.MayResolve(asker) })
+			c.sessions.Do(func() { may = c.base.Judge.MayResolve(asker) })
 			return may
 		},
 		Who: c.whoByDNS, Log: c.log,
 	}).Close)
 }
 
-func (c *Controller) lookUp(_ netip.Addr, name string) (addrs []netip.Addr, exists bool) {
+func (c hostServices) lookUp(_ netip.Addr, name string) (addrs []netip.Addr, exists bool) {
 	n := c.network.Load()
 	if name == registry.PortalName {
 		return []netip.Addr{n.Addresses.Controller}, true
@@ -132,7 +125,7 @@ func (c *Controller) lookUp(_ netip.Addr, name string) (addrs []netip.Addr, exis
 	addrs = slices.Clone(h.IPs)
 	c.sessions.Do(func() {
 		for _, mac := range h.MACs {
-			for _, a := range cmp.Or(c.engine.ByMAC(mac), new(binding.Record)).Addresses {
+			for _, a := range cmp.Or(c.base.Hosts.ByMAC(mac), new(hosts.Host)).Addresses {
 				if !a.IP.IsLinkLocalUnicast() && !slices.Contains(addrs, a.IP) {
 					addrs = append(addrs, a.IP)
 				}
@@ -142,7 +135,7 @@ func (c *Controller) lookUp(_ netip.Addr, name string) (addrs []netip.Addr, exis
 	return addrs, true
 }
 
-func (c *Controller) whoByDNS(asker netip.Addr, subject string, at time.Time) (lines []string, err error) {
+func (c hostServices) whoByDNS(asker netip.Addr, subject string, at time.Time) (lines []string, err error) {
 	n, r := c.network.Load(), c.bound(asker)
 	own := append(n.HostGroups(r.Host), r.Host)
 	for _, u := range r.Users {
@@ -168,4 +161,16 @@ func (c *Controller) whoByDNS(asker netip.Addr, subject string, at time.Time) (l
 		lines = append(lines, strings.Join(words, " "))
 	}
 	return lines, err
+}
+
+// lookUpService answers DNS for an asker that is bound and has the right.
+func (c hostServices) lookUpService(ip netip.Addr, name string) (addrs []netip.Addr, port uint16, ok bool) {
+	n, r := c.network.Load(), c.bound(ip)
+	var e directory.Endpoint
+	c.sessions.Do(func() { e, ok = c.services.Resolve(directory.NewAsker(n.Registry, r.Host, r.Users), name) })
+	if !ok || r.Host == "" {
+		return nil, 0, false
+	}
+	addrs, _ = c.lookUp(ip, strings.ToLower(e.Host))
+	return addrs, e.Port, true
 }

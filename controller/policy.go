@@ -1,9 +1,7 @@
 package controller
 
 import (
-	"github.com/weirswitch/weir/controller/internal/authority"
 	"github.com/weirswitch/weir/controller/internal/policy"
-	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/internal/textfile"
 )
 
@@ -21,42 +19,25 @@ type PolicyFiles struct {
 	Enforcement string // if not empty, in place of the file's
 }
 
-func (f PolicyFiles) registry() (*registry.Registry, error) {
-	var mode registry.Mode
-	if f.Enforcement != "" {
-		if err := mode.UnmarshalText([]byte(f.Enforcement)); err != nil {
-			return nil, err
-		}
-	}
-	return registry.Load(f.File, mode, textfile.Read)
-}
-
 func (f PolicyFiles) load() (*policy.Policy, error) {
-	r, err := f.registry()
+	r, err := loadRegistry(f.File, f.Enforcement, textfile.Read)
 	if err != nil {
 		return nil, err
 	}
 	return policy.Load(r, textfile.Read)
 }
 
-// Check finds the policy's errors and warnings.
+// Check finds the errors and warnings of the network's file and its policy.
 func (f PolicyFiles) Check() (PolicyReport, error) {
-	r, err := f.registry()
+	r, err := loadRegistry(f.File, f.Enforcement, textfile.Read)
 	if err != nil {
 		return PolicyReport{}, err
 	}
-	if r.Policy == "" && r.Chains != nil { // which loading has checked
-		return PolicyReport{Files: []string{f.File}, Rules: len(r.Chains), Errors: []policy.Problem{}, Warnings: []policy.Problem{}}, nil
+	report, err := kinds[r.Enforcement].Check(r, textfile.Read)
+	for _, w := range r.Warnings {
+		report.Warnings = append(report.Warnings, policy.Problem{File: w.At.File, Line: w.At.Line, Column: w.At.Column, Message: w.Text})
 	}
-	report, err := policy.Check(r, textfile.Read)
-	if err != nil || len(report.Errors) > 0 || r.Enforcement != registry.Authority {
-		return report, err
-	}
-	p, err := policy.Load(r, textfile.Read)
-	if err != nil {
-		return report, err
-	}
-	return report, authority.Check(r, p)
+	return report, err
 }
 
 // Explain names the rules that match a flow.

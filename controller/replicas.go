@@ -105,14 +105,13 @@ func (c *Controller) startStore() (err error) {
 func (c *Controller) self() api.Replica {
 	self := api.Replica{Number: int(c.options.Replica), Acting: c.up.Load(), Switches: int(c.connected.Load())}
 	if self.Acting {
-		self.Files = c.network.Load().version
+		self.Files = c.network.Load().Version
 	}
 	return self
 }
 
-// alone reports whether one replica does all the work. Flows are decided one by
-// one, so any replica can decide any; the other modes plan for the whole network.
-func (c *Controller) alone() bool { return c.network.Load().Enforcement != registry.Flows }
+// alone reports whether one replica does all the work.
+func (c *Controller) alone() bool { return !c.network.Load().kind.Shared }
 
 var errStandby = errors.New("this replica is on standby")
 
@@ -194,7 +193,7 @@ func (c *Controller) startReplica() error {
 // have let go of its switches.
 func (c *Controller) awaitReplicas() {
 	for start := time.Now(); time.Since(start) < c.storage.StaleAfter && c.ctx.Err() == nil; time.Sleep(watchPeriod) {
-		version := c.network.Load().version
+		version := c.network.Load().Version
 		if !slices.ContainsFunc(c.store.Standing().Replicas, func(r store.Replica) bool { return r.Files != "" && r.Files != version }) {
 			return
 		}

@@ -114,7 +114,9 @@ func TestSampleChains(t *testing.T) {
 	r.must(err)
 	var stored chain.Rollout
 	r.must(withStore(r.options, func(s *store.Store) error {
-		return s.Update(func(tx *store.Tx) error { return json.Unmarshal(*rollouts.Get(tx, rolloutKey), &stored) })
+		return s.Update(func(tx *store.Tx) error {
+			return json.Unmarshal(*store.Table[json.RawMessage]("chains").Get(tx, "rollout"), &stored)
+		})
 	}))
 	r.finds(stored.Active, `"via":["firewall"]`, `"interval_ns":2000000000`)
 	r.start()

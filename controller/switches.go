@@ -15,10 +15,12 @@ import (
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/enrol"
 	"github.com/weirswitch/weir/controller/internal/session"
+	"github.com/weirswitch/weir/internal/capability"
 	"github.com/weirswitch/weir/internal/channel"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
 	"github.com/weirswitch/weir/internal/metrics"
+	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/textfile"
 )
@@ -37,7 +39,7 @@ func (c *Controller) startOffice() error {
 	c.every(250*time.Millisecond, c.renew)
 	show(c, api.ShowTopology, c.topology)
 	rpc.Handle(&c.admin, api.Enroll, c.enroll)
-	rpc.Handle(&c.admin, api.Revoke, func(name string) (rpc.None, error) { return rpc.None{}, c.office.Revoke(name) })
+	rpc.Handle(&c.admin, api.Revoke, c.revoke)
 	return nil
 }
 
@@ -57,25 +59,66 @@ func (c *Controller) admissible(p identity.Peer) error {
 	return c.office.Admit(p)
 }
 
-func (c *Controller) accept() control.Message {
-	return control.Accepts.Of(control.Accept{Replica: c.options.Replica, Revoked: c.revoked, Chains: c.chains.Active != nil, Enforcement: string(c.network.Load().Enforcement)})
+// admit decides on a session, and sends the switch its first message.
+func (c *Controller) admit(s *session.Switch) error {
+	if err := c.ready(); err != nil {
+		return err
+	}
+	if err := c.admissible(s.Peer); err != nil { // it may have been revoked since the handshake
+		return fmt.Errorf("%s%w", control.Expelled, err)
+	}
+	s.Send(c.accept())
+	return nil
 }
 
-// review puts out the switches that no longer belong, and tells the others.
+func (c *Controller) accept() control.Message {
+	a := control.Accept{Replica: c.options.Replica, Revoked: c.revoked, Enforcement: string(c.network.Load().Enforcement)}
+	c.mode.Accept(&a)
+	return control.Accepts.Of(a)
+}
+
+// review expels the switches that no longer belong, and tells the others. A switch
+// that is enrolled but not in the network's file is shut out like one that was revoked.
 func (c *Controller) review() {
 	if c.office == nil {
 		return
 	}
-	revoked := c.office.Revoked()
-	changed := !slices.Equal(revoked, c.revoked)
-	c.revoked = revoked
-	for s := range c.sessions.Lines() {
-		if err := c.admissible(s.Peer); err != nil {
-			s.Drop(err.Error())
-		} else if changed {
+	n, before, wasRevoked := c.network.Load(), c.members, c.revoked
+	c.members, c.revoked = c.office.Members(), c.office.Revoked()
+	for name, id := range c.members {
+		if !n.HasSwitch(name) {
+			delete(c.members, name)
+			c.revoked = append(c.revoked, id)
+		}
+	}
+	slices.SortFunc(c.revoked, packet.MAC.Compare)
+	for name, id := range before {
+		if err := c.admissible(identity.Peer{Name: name, ID: id}); err != nil {
+			c.sessions.Switch(name).Expel(err.Error())
+		}
+	}
+	if !slices.Equal(wasRevoked, c.revoked) {
+		for s := range c.sessions.Lines() {
 			s.Send(c.accept())
 		}
 	}
+}
+
+// expelStrangers ends what the store still holds of switches that are not enrolled.
+func (c *Controller) expelStrangers() {
+	for _, name := range c.network.Load().Switches {
+		if _, enrolled := c.members[name]; !enrolled {
+			c.sessions.Switch(name).Expel(identity.ErrRevoked.Error())
+		}
+	}
+}
+
+// revoke returns once the other switches take no more frames from the one that was revoked.
+func (c *Controller) revoke(name string) (rpc.None, error) {
+	if err := c.office.Revoke(name); err != nil {
+		return rpc.None{}, err
+	}
+	return rpc.None{}, c.confirm()
 }
 
 func (c *Controller) startChannel() error {
@@ -122,16 +165,14 @@ func (c *Controller) startChannel() error {
 func (c *Controller) serve(conn *channel.Conn) {
 	defer context.AfterFunc(c.ctx, func() { conn.Close("the controller is stopping") })()
 	var once sync.Once
-	line := session.Line{Peer: conn.Peer, Main: conn.Main, Misses: conn.Misses, TLS: conn.TLS(), Close: func(reason string) {
-		once.Do(func() { go conn.Close(reason) })
-	}}
-	c.sessions.Serve(line, func(s *session.Switch) error {
-		err := cmp.Or(c.ready(), c.admissible(s.Peer)) // it may have been revoked since the handshake
-		if err == nil {
-			s.Send(c.accept())
-		}
-		return err
-	})
+	state := conn.TLS()
+	c.sessions.Serve(session.Line{
+		Peer: conn.Peer, Main: conn.Main, Misses: conn.Misses,
+		Key: func(r control.Replica, epoch uint32) (*capability.Key, error) {
+			return control.ExportKey(&state, r, epoch)
+		},
+		Close: func(reason string) { once.Do(func() { go conn.Close(reason) }) },
+	}, c.admit)
 }
 
 // renew replaces the certificates that are past half their life.
@@ -169,7 +210,7 @@ func (c *Controller) topology() api.Topology {
 	for _, name := range c.network.Load().Switches {
 		s := c.sessions.Switch(name)
 		member, enrolled := c.office.Member(name)
-		row := api.Switch{Name: name, ID: member.ID, Enrolled: enrolled, Expires: member.Expires, Connected: s.Connected(), Depth: s.Report.Depth}
+		row := api.Switch{Name: name, ID: member.ID, Enrolled: enrolled, Expires: member.Expires, Connected: s.Connected(), Depth: s.Report.Depth, Problem: s.Problem}
 		if s.Report.Parent != nil {
 			row.Parent = s.Report.Parent.Name
 		}

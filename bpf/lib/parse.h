@@ -68,8 +68,9 @@ INLINE int is_udp_tunnel(const struct frame *f, struct udp *udp, u32 len)
 }
 
 /* parse_transport reads a transport header, with len bytes to the end of the
- * packet, into word 2. addresses is the sum of the IP addresses. */
-INLINE int parse_transport(const struct frame *f, void *h, u32 proto, u32 len, u64 addresses, struct parse *p)
+ * packet, into word 2. addresses is the sum of the IP addresses, and icmp_proto
+ * is the number of ICMP in this version of IP. */
+INLINE int parse_transport(const struct frame *f, void *h, u32 proto, u32 icmp_proto, u32 len, u64 addresses, struct parse *p)
 {
 	u64 *word = &p->key[2];
 	u32 at = offset(f, h), field, check;
@@ -97,9 +98,11 @@ INLINE int parse_transport(const struct frame *f, void *h, u32 proto, u32 len, u
 		if (len < sizeof(*sctp) || !fits(f, sctp, sizeof(*sctp)) || f->blind)
 			return UNSURE;
 		*word |= sctp->ports;
-		p->keyed += sizeof(sctp->ports), p->headers += sizeof(*sctp);
+		if (!sctp->verification)
+			*word |= OPENS;
+		p->keyed += offsetof(struct sctp, check), p->headers += sizeof(*sctp);
 		return PARSED;
-	} else if (proto == ICMP || proto == ICMPV6) {
+	} else if (proto == icmp_proto) {
 		struct icmp *icmp = h;
 		if (len < sizeof(*icmp) || !fits(f, icmp, sizeof(*icmp)))
 			return UNSURE;
@@ -128,7 +131,7 @@ INLINE int parse_ipv4(const struct frame *f, struct ipv4 *ip, struct parse *p)
 	if (unlikely(ip->ttl <= 1))
 		p->key[2] |= LAST_HOP;
 	p->key[3] = AS(u64, ip->addresses);
-	return parse_transport(f, ip + 1, ip->proto, len - sizeof(*ip), halves(p->key[3]), p);
+	return parse_transport(f, ip + 1, ip->proto, ICMP, len - sizeof(*ip), halves(p->key[3]), p);
 }
 
 INLINE int parse_ipv6(const struct frame *f, struct ipv6 *ip, struct parse *p)
@@ -149,7 +152,7 @@ INLINE int parse_ipv6(const struct frame *f, struct ipv6 *ip, struct parse *p)
 		addresses += halves(p->key[GROUP + i]);
 	}
 	p->ipv6 = 1;
-	return parse_transport(f, ip + 1, proto, len, addresses, p);
+	return parse_transport(f, ip + 1, proto, ICMPV6, len, addresses, p);
 }
 
 INLINE int read_outer_tag(u16 type, u16 control, struct parse *p)

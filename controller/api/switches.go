@@ -38,6 +38,8 @@ type Switch struct {
 	Connected bool       `json:"connected"`
 	Parent    string     `json:"parent"` // empty for a root
 	Depth     int        `json:"depth"`
+	// Problem is why its last attempt to join failed, such as settings that do not suit the network.
+	Problem string `json:"problem,omitempty"`
 }
 
 // End is a port of a switch.
@@ -53,3 +55,6 @@ type Link struct {
 	B    End  `json:"b"`
 	Tree bool `json:"tree"` // it carries the control channel
 }
+
+// ShowWarnings lists the settings in force that have no effect.
+const ShowWarnings rpc.Route[rpc.None, []string] = "warnings"

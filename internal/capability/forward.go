@@ -152,7 +152,7 @@ func serves(frame []byte, l *packet.Layout, proto packet.Proto, ports uint32) bo
 	case l.L4 == 0:
 	case l.Proto.HasPorts():
 		has = be.Uint32(h)
-	case l.Proto.IsICMP():
+	case l.Proto.IsICMP(l.Type):
 		has = uint32(h[0])<<16 | uint32(h[1])
 	}
 	return l.Proto == proto && has == ports

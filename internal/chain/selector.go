@@ -84,7 +84,7 @@ func (p Proto) String() string {
 }
 
 func (p Proto) covers(q Proto) bool {
-	return p == q || packet.Proto(p).IsICMP() && packet.Proto(q).IsICMP()
+	return p == q || packet.Proto(p).IsICMP(packet.TypeIPv4) && packet.Proto(q).IsICMP(packet.TypeIPv6) || packet.Proto(q).IsICMP(packet.TypeIPv4) && packet.Proto(p).IsICMP(packet.TypeIPv6)
 }
 
 // Prefix is a network, or one address.

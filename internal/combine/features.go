@@ -38,6 +38,7 @@ const (
 	Rates
 	Services
 	HostSettings
+	FlowLimits
 	AuthoritySettings
 	CapabilitySettings
 	Chains
@@ -82,6 +83,7 @@ var names = [features]string{
 	Rates:              "rate or queue in a rule",
 	Services:           "a published service",
 	HostSettings:       "the keys for hosts and users",
+	FlowLimits:         "host-flows, port-flows or flow-idle",
 	AuthoritySettings:  "the authority key",
 	CapabilitySettings: "the capabilities key",
 	Chains:             "chains in network.yaml",

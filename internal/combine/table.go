@@ -88,6 +88,10 @@ var table = []row{
 		reason: "no policy is enforced, and no host is bound", cure: "choose another enforcement",
 	},
 	{
+		features: Of(FlowLimits), with: Of(Authority, NoEnforcement), ignored: true,
+		reason: "the controller installs no flows", cure: "remove the keys",
+	},
+	{
 		features: Of(AuthoritySettings), with: modes &^ Of(Authority), ignored: true,
 		reason: "there are no authority switches", cure: "remove the key, or use enforcement: authority",
 	},

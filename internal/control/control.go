@@ -10,8 +10,8 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 )
 
-// Experimenter is "Weir" in ASCII. No vendor has it: theirs start with a zero byte.
-const Experimenter = 0x57656972
+// Experimenter is the ID in the messages that carry control messages.
+const Experimenter = openflow.WeirID
 
 // MaxSize is the largest message.
 const MaxSize = 64 << 20

@@ -7,9 +7,6 @@ import (
 	"github.com/weirswitch/weir/internal/packet"
 )
 
-// ControllerMAC is the controller's address among the hosts.
-var ControllerMAC = packet.MAC{0x02, 'w', 'e', 'i', 'r', 1}
-
 // Edge gives a switch bindings, in the modes in which it decides on flows itself.
 // It travels inside that mode's orders, so that both change in one step.
 type Edge struct {

@@ -65,6 +65,7 @@ const (
 	SteeredDst
 	SteeredSrc
 	SteeredInfo
+	Opens // 1 for a frame with the trait packet.Opens
 	fieldCount
 
 	// OpenFlowFields is the number of fields that OpenFlow defines.
@@ -153,6 +154,7 @@ var fields = [fieldCount]fieldInfo{
 	SteeredDst:     {"steered_dst", 80, 6, 0, 48, macAddress, 0, nil},
 	SteeredInfo:    {"steered_info", 86, 1, 0, 8, hexadecimal, 0, nil},
 	FabricEntropy:  {"fabric_entropy", 87, 1, 0, 8, decimal, 0, nil},
+	Opens:          {"opens", 23, 1, 1, 1, decimal, EthType, ip},
 	SteeredSrc:     {"steered_src", 88, 6, 0, 48, macAddress, 0, nil},
 }
 

@@ -90,7 +90,7 @@ func (k *Key) Extract(frame []byte, l *packet.Layout, in Port) {
 	case l.L4 == 0:
 	case l.Proto.HasPorts():
 		k[2] |= uint64(le.Uint32(h))
-	case l.Proto.IsICMP():
+	case l.Proto.IsICMP(l.Type):
 		k[2] |= uint64(h[0])<<8 | uint64(h[1])<<24
 	}
 }

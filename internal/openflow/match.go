@@ -1,6 +1,8 @@
 package openflow
 
 import (
+	"bytes"
+	"encoding/binary"
 	"math/bits"
 
 	"github.com/weirswitch/weir/internal/flow"
@@ -9,7 +11,13 @@ import (
 const (
 	matchOXM   = 1
 	classBasic = 0x8000
+
+	// WeirID is Weir's experimenter ID: "Weir" in ASCII. No vendor has it: theirs start with a zero byte.
+	WeirID = 0x57656972
 )
+
+// opensOXM starts flow.Opens, which is experimenter field 0 of WeirID. One byte follows.
+var opensOXM = binary.BigEndian.AppendUint32([]byte{0xff, 0xff, 0, 5}, WeirID)
 
 // maskable has the fields that take a mask: those of the specification, and as
 // in Open vSwitch, transport ports and neighbor discovery.
@@ -21,6 +29,9 @@ const maskable uint64 = 1<<flow.Metadata | 1<<flow.EthDst | 1<<flow.EthSrc | 1<<
 
 // oxm writes a field's header.
 func (w writer) oxm(f flow.Field, masked bool) writer {
+	if f == flow.Opens {
+		return append(w, opensOXM...)
+	}
 	if masked {
 		return append(w, classBasic>>8, 0, byte(f)<<1|1, byte(2*f.Len()))
 	}
@@ -34,9 +45,18 @@ func (c *cursor) oxm() (f flow.Field, masked bool, payload []byte, known bool) {
 	return f, header&0x100 != 0, c.take(int(header & 0xff)), header>>16 == classBasic && f < flow.OpenFlowFields
 }
 
+// matchField is oxm for a match, which may also hold flow.Opens.
+func (c *cursor) matchField() (f flow.Field, masked bool, payload []byte, known bool) {
+	if bytes.HasPrefix(c.rest, opensOXM) {
+		c.take(len(opensOXM))
+		return flow.Opens, false, c.take(1), true
+	}
+	return c.oxm()
+}
+
 func fits(f flow.Field, value []byte) bool { return f.Bits() >= 64 || flow.Number(value) <= f.Max() }
 
-// match writes Weir's own fields too, so that the receiver refuses the match
+// match writes Weir's other fields too, so that the receiver refuses the match
 // rather than take a wider one.
 func (w writer) match(m *flow.Match) writer {
 	start := len(w)
@@ -64,7 +84,7 @@ func (c *cursor) match(m *flow.Match) error {
 	list := cursor{rest: c.take((n+7)&^7 - 4)[:n-4]}
 	var seen uint64
 	for len(list.rest) > 0 {
-		f, masked, payload, known := list.oxm()
+		f, masked, payload, known := list.matchField()
 		switch {
 		case list.short:
 			return ErrBadMatchLength

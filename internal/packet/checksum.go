@@ -52,7 +52,7 @@ func (l *Layout) checksumField(frame []byte) []byte {
 		return frame[l.L4+16:][:2]
 	case l.Proto == ProtoUDP:
 		return frame[l.L4+6:][:2]
-	case l.Proto.IsICMP():
+	case l.Proto.IsICMP(l.Type):
 		return frame[l.L4+2:][:2]
 	}
 	return nil

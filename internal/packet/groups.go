@@ -61,11 +61,9 @@ func GroupQueries(dst, src MAC, src4, src6 netip.Addr) [2][]byte {
 // Quoted returns the frame that an ICMP error quotes, as its sender sent it but
 // cut after the start of the transport header, or nil if this is no such error.
 func (l *Layout) Quoted(frame []byte) []byte {
-	const unreachable, timeExceeded, parameterProblem, lastError6, icmpHeader = 3, 11, 12, 4, 8
+	const icmpHeader = 8
 	h := l.Transport(frame)
-	if len(h) < icmpHeader+IPv4Len+8 ||
-		(l.Type != TypeIPv4 || l.Proto != ProtoICMP || h[0] != unreachable && h[0] != timeExceeded && h[0] != parameterProblem) &&
-			(l.Type != TypeIPv6 || l.Proto != ProtoICMPv6 || h[0] == 0 || h[0] > lastError6) {
+	if len(h) < icmpHeader+IPv4Len+8 || !l.Proto.IsICMP(l.Type) || !IsICMPError(l.Type, h[0]) {
 		return nil
 	}
 	// A quotation may end after the ports, so it is padded, and its length set to fit.
@@ -77,4 +75,13 @@ func (l *Layout) Quoted(frame []byte) []byte {
 		be.PutUint16(ip[4:], uint16(len(ip)-IPv6Len))
 	}
 	return quoted
+}
+
+// IsICMPError reports a type of ICMP that says why a packet was not delivered, and quotes it.
+func IsICMPError(t EtherType, kind uint8) bool {
+	const unreachable, timeExceeded, parameterProblem, lastError6 = 3, 11, 12, 4
+	if t == TypeIPv6 {
+		return kind >= 1 && kind <= lastError6
+	}
+	return kind == unreachable || kind == timeExceeded || kind == parameterProblem
 }

@@ -59,8 +59,11 @@ const (
 // HasPorts reports a protocol whose header starts with two port numbers.
 func (p Proto) HasPorts() bool { return p == ProtoTCP || p == ProtoUDP || p == ProtoSCTP }
 
-// IsICMP reports either version of ICMP.
-func (p Proto) IsICMP() bool { return p == ProtoICMP || p == ProtoICMPv6 }
+// IsICMP reports the ICMP of this version of IP. The other version's number is just
+// an unknown protocol, as it is to hosts.
+func (p Proto) IsICMP(t EtherType) bool {
+	return t == TypeIPv4 && p == ProtoICMP || t == TypeIPv6 && p == ProtoICMPv6
+}
 
 // Header lengths, without options.
 const (

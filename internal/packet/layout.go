@@ -14,7 +14,7 @@ const (
 	InFabric                         // inside a Fabric header
 	InSteered                        // inside a Steered header
 	LastHop                          // TTL or hop limit of 0 or 1
-	Opens                            // TCP with SYN and without ACK
+	Opens                            // TCP with SYN and without ACK, or SCTP with no verification tag
 )
 
 // IPv6 extension headers, as OpenFlow's IPV6_EXTHDR field reports them.
@@ -245,7 +245,8 @@ func (l *Layout) transport(frame []byte, at int) {
 		need = UDPLen
 	case ProtoSCTP:
 		need = SCTPLen
-	case ProtoICMP, ProtoICMPv6:
+	}
+	if l.Proto.IsICMP(l.Type) {
 		need = ICMPLen
 	}
 	if l.End-at < need {
@@ -253,7 +254,8 @@ func (l *Layout) transport(frame []byte, at int) {
 		return
 	}
 	l.L4 = at
-	if l.Proto == ProtoTCP && TCP(frame[at:]).Flags()&(SYN|ACK) == SYN {
+	// Only an INIT may lack the tag (RFC 9260, 8.5.1).
+	if l.Proto == ProtoTCP && TCP(frame[at:]).Flags()&(SYN|ACK) == SYN || l.Proto == ProtoSCTP && be.Uint32(frame[at+4:]) == 0 {
 		l.Traits |= Opens
 	}
 }

@@ -113,7 +113,7 @@ func (l *Layout) SetPort(frame []byte, port uint16, destination bool) {
 
 // SetICMP replaces the ICMP type or code.
 func (l *Layout) SetICMP(frame []byte, value uint8, code bool) {
-	if l.L4 == 0 || !l.Proto.IsICMP() {
+	if l.L4 == 0 || !l.Proto.IsICMP(l.Type) {
 		return
 	}
 	field := frame[l.L4:][:2]

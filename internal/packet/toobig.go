@@ -36,7 +36,7 @@ func TooBig(frame []byte, longest int) []byte {
 		least, quoted, isError = leastIPv4, leastIPv4-IPv4Len-icmpErrorLen, func(kind byte) bool { return kind != ICMPEcho && kind != ICMPEchoReply }
 	}
 	mtu := longest - l.L3
-	if mtu < least || answer.Dst.IsUnspecified() || answer.Dst.IsMulticast() || answer.Src.IsMulticast() || l.L4 != 0 && l.Proto.IsICMP() && isError(frame[l.L4]) {
+	if mtu < least || answer.Dst.IsUnspecified() || answer.Dst.IsMulticast() || answer.Src.IsMulticast() || l.L4 != 0 && l.Proto.IsICMP(l.Type) && isError(frame[l.L4]) {
 		return nil
 	}
 	answer.Payload = append(be.AppendUint32(nil, uint32(mtu)), frame[l.L3:min(l.End, l.L3+quoted)]...)

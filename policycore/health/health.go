@@ -110,7 +110,7 @@ func (c *Checker) Receive(frame []byte, last bool) []byte {
 	switch discovery := l.Discovery(frame); {
 	case c.check.Method == Through:
 		// Any probe will do, since the switch at the first leg may have sent it.
-		if last && l.Proto.IsICMP() && packet.Ethernet(frame).Dst() == c.check.MAC {
+		if last && l.Proto.IsICMP(l.Type) && packet.Ethernet(frame).Dst() == c.check.MAC {
 			c.answered()
 		}
 	case l.Type == packet.TypeARP:

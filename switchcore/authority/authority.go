@@ -34,7 +34,7 @@ type Core struct {
 
 	edge        *edge.Edge    // nil while off
 	generations []*generation // the oldest first
-	active      *generation   // nil until an order names one
+	active      *generation   // nil until a configuration names one
 	lines       map[string]*datapath.Account
 	requests    requests
 	counts      Counts
@@ -90,10 +90,10 @@ func (c *Core) generation(id uint64) *generation {
 	return nil
 }
 
-// Obey carries out an order. No answer that it makes wrong outlives the call.
+// Obey applies a configuration. No answer that it makes wrong outlives the call.
 func (c *Core) Obey(o *control.AuthorityConfig) error {
 	if !c.On() {
-		return errors.New("an order for authority rules came before the welcome to that mode")
+		return errors.New("authority rules came before the switch entered that mode")
 	}
 	if o.Prepare != nil && c.generation(o.Prepare.ID) == nil {
 		e, err := newGeneration(o.Prepare, c.line)
@@ -162,9 +162,9 @@ type Status struct {
 
 // Status describes the generation in use.
 func (c *Core) Status() Status {
-	s := Status{Requests: len(c.requests.ring), Counts: c.counts, Lines: []control.LineCount{}}
+	s := Status{Counts: c.counts, Lines: []control.LineCount{}}
 	if c.On() {
-		s.Hosts = c.edge.Len()
+		s.Hosts, s.Requests = c.edge.Len(), c.requests.Len()
 	}
 	if e := c.active; e != nil {
 		s.Edition, s.PartitionRules = uint16(e.id), len(e.parts)

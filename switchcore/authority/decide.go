@@ -5,8 +5,10 @@ import (
 	"net/netip"
 
 	"github.com/weirswitch/weir/datapath"
+	"github.com/weirswitch/weir/internal/conntrack"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/guard"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/wildcard"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
@@ -54,22 +56,6 @@ func (c *Core) Decide(q *datapath.Query) {
 	}
 }
 
-// quoted is the flow that an ICMP error is about.
-func quoted(q *datapath.Query) (t flow.Tuple, ok bool) {
-	frame := q.Frame
-	if q.Key.Traits()&packet.InFabric != 0 {
-		frame = frame[packet.FabricLen:]
-	}
-	var l packet.Layout
-	l.Parse(frame, false)
-	inner := l.Quoted(frame)
-	if inner == nil {
-		return t, false
-	}
-	k := flow.KeyOf(inner, 0)
-	return k.Tuple(), true
-}
-
 // ingress takes a frame from a host.
 func (c *Core) ingress(q *datapath.Query) {
 	from, t := c.edge.Admit(q)
@@ -79,35 +65,33 @@ func (c *Core) ingress(q *datapath.Query) {
 		mesh.Refuse(q, flow.DropNoRule, "the controller has not sent the rules yet")
 		return
 	}
-	back := t.Reversed()
-	if !t.HasReplies() && !back.HasReplies() {
-		q.Once = true // what an ICMP error quotes is not in the key
-		if about, ok := quoted(q); ok {
-			c.complain(q, &t, &about)
-			return
-		}
+	if conntrack.IsError(&t) {
+		c.icmpError(q, &t)
+		return
 	}
-	if !q.Has(packet.Opens) {
-		if r := c.requests.find(&back, q.Now); r != nil && c.try(q, &t, &back, asReply) {
-			q.Use(&r.account)
+	request, mayReply := conntrack.RequestOf(&t, q.Has(packet.Opens))
+	if mayReply {
+		if account := c.requests.Find(&request, q.Now); account != nil && c.try(q, &t, &request, asReply) {
+			q.Use(account)
 			return
 		}
 	}
 	if !c.try(q, &t, &t, asRequest) {
-		q.Use(c.requests.bucket(&back))
+		q.Use(c.requests.bucket(&request))
 	}
 }
 
-// complain takes an ICMP error. Either this switch delivered the request, or the
+// icmpError takes an ICMP error. Either this switch delivered the request, or the
 // one that the error goes to must have.
-func (c *Core) complain(q *datapath.Query, t, about *flow.Tuple) {
-	switch back := about.Reversed(); {
-	case t.DstAddr() != about.SrcAddr():
+func (c *Core) icmpError(q *datapath.Query, t *flow.Tuple) {
+	q.Once = true // what it quotes is not in the key
+	switch about, ok := conntrack.Quoted(q.Frame); {
+	case !ok:
 		mesh.Refuse(q, flow.DropRule, "the error is not for the sender of what it quotes")
-	case c.requests.find(about, q.Now) != nil:
-		c.try(q, t, about, asRequestError)
+	case c.requests.Find(&about, q.Now) != nil:
+		c.try(q, t, &about, asRequestError)
 	default:
-		c.try(q, t, &back, asReplyError)
+		c.try(q, t, new(about.Reversed()), asReplyError)
 	}
 }
 
@@ -127,10 +111,10 @@ func (c *Core) class(q *datapath.Query, e *generation, mac packet.MAC, ip netip.
 	if h == nil {
 		return 0
 	}
-	switch holds, outside := c.edge.Holds(h, ip); {
-	case outside:
+	switch c.edge.Right(h, ip) {
+	case guard.Routes:
 		return uint64(e.members[mac.Uint64()].outside)
-	case holds:
+	case guard.Own:
 		return uint64(e.members[mac.Uint64()].own)
 	}
 	return 0
@@ -218,7 +202,7 @@ func (c *Core) adjudicate(q *datapath.Query, h packet.Fabric, as role) {
 	t := q.Key.Tuple()
 	request, ok := t, true
 	if as >= asRequestError {
-		request, ok = quoted(q)
+		request, ok = conntrack.Quoted(q.Frame)
 	}
 	if as == asReply || as == asReplyError {
 		request = request.Reversed()
@@ -285,8 +269,8 @@ func (c *Core) forward(q *datapath.Query, h packet.Fabric, t *flow.Tuple) {
 
 func (c *Core) isRelated(q *datapath.Query) bool {
 	q.Once = true
-	about, ok := quoted(q)
-	return ok && c.requests.find(new(about.Reversed()), q.Now) != nil
+	about, ok := conntrack.Quoted(q.Frame)
+	return ok && c.requests.Find(new(about.Reversed()), q.Now) != nil
 }
 
 func (c *Core) sharesPort(q *datapath.Query, sender packet.MAC, to *edge.Host) bool {

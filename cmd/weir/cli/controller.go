@@ -98,7 +98,18 @@ func revokeCommand() *cobra.Command {
 
 func reloadCommand() *cobra.Command {
 	return newClient("controller", &cobra.Command{Use: "reload", Short: "Make the controller read its files again, and say if they are wrong", Args: cobra.NoArgs},
-		func(c *client, _ []string) error { return ask(c, api.Reload, rpc.None{}, func(*sheet, rpc.None) {}) }).Command
+		func(c *client, _ []string) error {
+			if err := ask(c, api.Reload, rpc.None{}, func(*sheet, rpc.None) {}); err != nil {
+				return err
+			}
+			// An older controller has no such call, and the reload has succeeded all the same.
+			_ = ask(c, api.ShowWarnings, rpc.None{}, func(_ *sheet, warnings []string) {
+				for _, w := range warnings {
+					fmt.Fprintln(c.ErrOrStderr(), "warning:", w)
+				}
+			})
+			return nil
+		}).Command
 }
 
 func topologyCommand() *cobra.Command {
@@ -126,6 +137,12 @@ func printTopology(s *sheet, t api.Topology) {
 	s.row("SWITCH", "PORT", "SWITCH", "PORT", "IN TREE")
 	for _, l := range t.Links {
 		s.row(l.A.Switch, l.A.Port, l.B.Switch, l.B.Port, l.Tree)
+	}
+	for _, each := range t.Switches {
+		if each.Problem != "" {
+			s.row()
+			fmt.Fprintf(s, "%s did not join: %s\n", each.Name, each.Problem)
+		}
 	}
 }
 

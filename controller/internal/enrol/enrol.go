@@ -186,3 +186,14 @@ func (o *Office) Revoked() []packet.MAC {
 	defer o.mu.Unlock()
 	return slices.SortedFunc(maps.Values(o.revoked), packet.MAC.Compare)
 }
+
+// Members gives the ID of each enrolled switch, by its name.
+func (o *Office) Members() map[string]packet.MAC {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	ids := map[string]packet.MAC{}
+	for name, m := range o.members {
+		ids[name] = m.ID
+	}
+	return ids
+}

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/internal/combine"
 )
 
 // The ends of a flow.
@@ -180,14 +180,14 @@ func (l *loader) compile() {
 	l.blocks = blocks(l.ports[src].cuts, l.ports[dst].cuts)
 }
 
-// refuseInexact reports the rules that the network's mode cannot keep to.
-func (l *loader) refuseInexact() {
-	if l.registry.Enforcement != registry.Authority {
-		return
-	}
+// refuseUnsupported reports the rules that the network's mode cannot keep to.
+func (l *loader) refuseUnsupported() {
+	waypoints, rates := l.registry.Refuses(combine.Waypoints), l.registry.Refuses(combine.Rates)
 	for _, r := range l.rules {
-		if r.Action == Waypoint || r.constrains() {
-			l.report(r.At, fmt.Errorf("enforcement %s has no waypoints, rates or queues; change this rule, or use enforcement: flows", l.registry.Enforcement))
+		if r.Action == Waypoint && waypoints != nil {
+			l.report(r.At, waypoints)
+		} else if r.constrains() && rates != nil {
+			l.report(r.At, rates)
 		}
 	}
 }

@@ -162,7 +162,8 @@ func Load(r *registry.Registry, read registry.Reader) (*Policy, error) {
 	if err := l.file(r.Path(r.Policy), ""); err != nil {
 		return nil, err
 	}
-	if l.refuseInexact(); l.errors == nil {
+	l.refuseUnsupported()
+	if l.errors == nil {
 		l.compile()
 	}
 	if l.errors == nil {

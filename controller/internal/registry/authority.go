@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/weirswitch/weir/internal/guard"
 	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
@@ -26,10 +27,7 @@ type Authorities struct {
 
 func (r *Registry) checkAuthority() error {
 	a := &r.Authority
-	switch {
-	case r.Enforcement == Authority && r.Audit:
-		return r.At.Errorf("audit needs enforcement: flows or capabilities, since authority switches journal no flow")
-	case a.Capacity < minCapacity || a.Capacity > maxCapacity || a.Replicas < 1 || a.Replicas > maxReplicas:
+	if a.Capacity < minCapacity || a.Capacity > maxCapacity || a.Replicas < 1 || a.Replicas > maxReplicas {
 		return a.At.Errorf("capacity goes from %d to %d, and replicas from 1 to %d", minCapacity, maxCapacity, maxReplicas)
 	}
 	for _, s := range a.Switches {
@@ -47,8 +45,10 @@ func (r *Registry) MayBeAuthority(name string) bool {
 }
 
 // InsidePrefixes lists what Inside accepts, but for link-local addresses.
-func (r *Registry) InsidePrefixes() []netip.Prefix {
-	list := []netip.Prefix{r.Addresses.Subnet}
+func (r *Registry) InsidePrefixes() guard.Inside { return r.inside }
+
+func (r *Registry) listInside() guard.Inside {
+	list := guard.Inside{r.Addresses.Subnet}
 	if r.Addresses.Subnet6.IsValid() {
 		list = append(list, r.Addresses.Subnet6)
 	}

@@ -15,8 +15,6 @@ func (r *Registry) ChainConfig() chain.Config {
 func (r *Registry) checkChains() error {
 	if r.Chains == nil {
 		return nil
-	} else if r.Enforcement != None {
-		return r.At.Errorf("chains need enforcement: none; under %s, send flows through middleboxes with waypoint in the policy", r.Enforcement)
 	}
 	config := r.ChainConfig()
 	if err := config.Check(); err != nil {

@@ -50,8 +50,6 @@ func (r *Registry) checkBasics() error {
 		return r.At.Errorf("start the file with the line: version: %d", Version)
 	case len(r.Switches) > MaxSwitches || len(r.Hosts) > MaxHosts:
 		return r.At.Errorf("a network has at most %d switches and %d hosts", MaxSwitches, MaxHosts)
-	case r.Enforcement != None && r.Policy == "":
-		return r.At.Errorf("enforcement %s needs a policy; add the line: policy: FILE", r.Enforcement)
 	case r.CertificateLifetime < time.Second || r.Portal.Session < time.Second || r.Journal.Retention < time.Second:
 		return r.At.Errorf("certificate-lifetime, session and retention are at least 1s")
 	case min(l.HostRequests, l.HostFlows, l.PortRequests, l.PortFlows, l.PortHosts, l.Broadcasts) < 1:
@@ -79,11 +77,11 @@ func (r *Registry) checkBasics() error {
 
 func (r *Registry) checkAddresses() error {
 	a := &r.Addresses
-	if !a.Subnet.IsValid() && r.Enforcement == None {
+	if !a.Subnet.IsValid() {
 		return nil
 	}
 	if !a.Subnet.Addr().Is4() || a.Subnet.Bits() < 8 || a.Subnet.Bits() > 29 {
-		return cmp.Or(a.At, r.At).Errorf("give an IPv4 subnet from /8 to /29, as in: addresses: {subnet: 10.0.0.0/24}")
+		return r.needSubnet()
 	}
 	if a.Subnet6.IsValid() && (!a.Subnet6.Addr().Is6() || a.Subnet6.Bits() != 64) {
 		return a.At.Errorf("subnet6 is an IPv6 prefix of 64 bits, such as fd00::/64")

@@ -47,6 +47,7 @@ func (m *Mode) UnmarshalText(text []byte) error {
 // File is network.yaml as written.
 type File struct {
 	At                  yamlfile.At
+	Given               yamlfile.Given
 	Version             int                          `yaml:"version"`
 	Policy              string                       `yaml:"policy"`
 	Enforcement         Mode                         `yaml:"enforcement"`
@@ -186,6 +187,7 @@ type DNS struct {
 // Limits protect the controller and the switches from hosts.
 type Limits struct {
 	At           yamlfile.At
+	Given        yamlfile.Given
 	HostRequests int           `yaml:"host-requests"` // each second
 	HostFlows    int           `yaml:"host-flows"`
 	PortRequests int           `yaml:"port-requests"`

@@ -7,7 +7,9 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/weirswitch/weir/internal/combine"
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/guard"
 	"github.com/weirswitch/weir/internal/middlebox"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/yamlfile"
@@ -30,7 +32,10 @@ type Registry struct {
 	File
 	// Accounts maps each user of the password file to the hash of the password.
 	Accounts map[string]string
+	Warnings []Warning
 
+	features combine.Set
+	inside   guard.Inside
 	switches map[string]bool
 	byLabel  map[string]*Host // in lower case
 	byMAC    map[packet.MAC]*Host
@@ -50,16 +55,19 @@ func Load(path string, mode Mode, read Reader) (*Registry, error) {
 	if err := yamlfile.Decode(path, text, &r.File); err != nil {
 		return nil, err
 	}
-	if r.Enforcement = cmp.Or(mode, r.Enforcement); r.Enforcement == "" {
-		r.Enforcement = map[bool]Mode{true: None, false: Flows}[r.Policy == ""]
+	byDefault := Flows
+	if r.Policy == "" {
+		byDefault = None
 	}
+	r.Enforcement = cmp.Or(mode, r.Enforcement, byDefault)
 	for _, step := range []func() error{
-		r.checkBasics, r.checkChains, r.checkAuthority, r.checkCapabilities, r.checkAddresses, r.indexHosts, func() error { return r.readAccounts(read) }, r.indexGroups, r.checkPlaces, r.addServices,
+		r.checkBasics, r.checkFeatures, r.checkValues, r.checkChains, r.checkAuthority, r.checkCapabilities, r.checkAddresses, r.indexHosts, func() error { return r.readAccounts(read) }, r.indexGroups, r.checkPlaces, r.addServices,
 	} {
 		if err := step(); err != nil {
 			return nil, err
 		}
 	}
+	r.inside = r.listInside()
 	return r, nil
 }
 
@@ -84,9 +92,7 @@ func (r *Registry) HostByMAC(mac packet.MAC) *Host { return r.byMAC[mac] }
 func (r *Registry) HostByIP(ip netip.Addr) *Host { return r.byIP[ip] }
 
 // Inside reports whether an address is this network's, rather than beyond the gateway.
-func (r *Registry) Inside(ip netip.Addr) bool {
-	return r.Addresses.Subnet.Contains(ip) || r.Addresses.Subnet6.Contains(ip) || ip.IsLinkLocalUnicast() || r.byIP[ip] != nil
-}
+func (r *Registry) Inside(ip netip.Addr) bool { return r.byIP[ip] != nil || r.inside.Contains(ip) }
 
 // HasUser reports whether a name is, or with LDAP may be, a user's.
 func (r *Registry) HasUser(name string) bool { return r.Accounts[name] != "" || r.Users.LDAP != nil }

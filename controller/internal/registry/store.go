@@ -24,14 +24,22 @@ func ReadStorage(path string) (Storage, error) {
 	if err := yamlfile.Read(path, &r.File); err != nil {
 		return Storage{}, err
 	}
-	s := r.Storage
-	if s.StaleAfter = cmp.Or(s.StaleAfter, 5*time.Second); s.StaleAfter < 2*time.Second || s.StaleAfter > time.Hour {
-		return s, r.At.Errorf("stale-after goes from 2s to 1h")
+	if err := r.checkStorage(); err != nil {
+		return Storage{}, err
 	}
+	s := r.Storage
 	for _, name := range []*string{&s.StoreCA, &s.StoreCert, &s.StoreKey} {
 		if *name != "" {
 			*name = r.Path(*name)
 		}
 	}
 	return s, nil
+}
+
+func (r *Registry) checkStorage() error {
+	r.StaleAfter = cmp.Or(r.StaleAfter, 5*time.Second)
+	if r.StaleAfter < 2*time.Second || r.StaleAfter > time.Hour {
+		return r.At.Errorf("stale-after goes from 2s to 1h")
+	}
+	return nil
 }

@@ -1,20 +1,21 @@
 package session
 
 import (
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"math"
 	"net"
-	"sync"
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/internal/capability"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
 	"github.com/weirswitch/weir/internal/openflow"
+	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/internal/textfile"
 )
 
 // A switch that leaves this much unread, or this many requests unanswered, is
@@ -24,23 +25,30 @@ const (
 	maxUnanswered = 1 << 18
 )
 
+// probeXID marks the request by which a switch shows whether it can match flow.Opens.
+const probeXID = math.MaxUint32
+
 // Line is an authenticated connection from a switch.
 type Line struct {
 	Peer         identity.Peer
 	Main, Misses io.ReadWriter
-	TLS          tls.ConnectionState
+	// Key exports a key for capabilities from the channel, as control.ExportKey does.
+	Key func(replica control.Replica, epoch uint32) (*capability.Key, error)
 	// Close ends both streams, without waiting.
 	Close func(reason string)
 }
 
-type conn struct {
+// Conn is one session of a switch. Its methods belong under the lock.
+type Conn struct {
 	Line
-	joined   bool
-	unsent   []byte
-	wake     chan struct{}
-	xid      uint32
-	waiting  map[uint32]func(*openflow.Reply, bool)
-	messages control.Assembler
+	owner   *Switch
+	miss    openflow.PacketIn
+	joined  bool
+	unsent  []byte
+	wake    chan struct{}
+	xid     uint32
+	waiting map[uint32]func(*openflow.Reply, bool)
+	parts   control.Assembler
 }
 
 // Send queues a message for the switch, if it is connected.
@@ -50,7 +58,7 @@ func (s *Switch) Send(m openflow.Appender) {
 	}
 }
 
-func (c *conn) send(m openflow.Appender, xid uint32) {
+func (c *Conn) send(m openflow.Appender, xid uint32) {
 	if len(c.unsent) > maxUnsent || len(c.waiting) > maxUnanswered {
 		c.Close("the switch does not keep up")
 		return
@@ -72,7 +80,7 @@ func (s *Switch) Ask(m openflow.Appender, answer func(part *openflow.Reply, ok b
 		answer(nil, false)
 		return
 	}
-	c.xid = c.xid%math.MaxUint32 + 1
+	c.xid = c.xid%(probeXID-1) + 1
 	c.waiting[c.xid] = answer
 	c.send(m, c.xid)
 }
@@ -90,36 +98,38 @@ func (s *Switch) Drop(reason string) {
 	}
 }
 
-// TLS is the state of the switch's connection, which must be there.
-func (s *Switch) TLS() *tls.ConnectionState { return &s.conn.TLS }
-
-// Serve runs a connection until it ends. It takes the place of any other from
-// that switch. admit runs under the lock, and may refuse it or send a first message.
-func (f *Set) Serve(line Line, admit func(*Switch) error) {
-	c := &conn{Line: line, wake: make(chan struct{}, 1), waiting: map[uint32]func(*openflow.Reply, bool){}}
-	var s *Switch
-	var err error
-	f.Do(func() {
-		s = f.Switch(line.Peer.Name)
-		s.Drop("the switch connected again")
-		s.conn, s.Peer, s.Ports = c, line.Peer, map[flow.Port]openflow.PortDesc{}
-		s.Send(openflow.Hello{})
-		if err = admit(s); err == nil {
-			s.Ask(&openflow.Request{Kind: openflow.KindPorts}, func(part *openflow.Reply, ok bool) { f.described(s, part, ok) })
-		}
-	})
-	var helpers sync.WaitGroup
-	stop := make(chan struct{})
-	if err == nil {
-		helpers.Go(func() { f.write(c, stop) })
-		helpers.Go(func() { c.Close(f.read(s, c, line.Misses).Error()) })
-		err = f.read(s, c, line.Main)
-	}
-	c.Close(err.Error())
-	close(stop)
-	f.Do(func() { f.leave(s, c, err) })
-	helpers.Wait()
+// Key exports a key from the switch's connection, which must be there.
+func (s *Switch) Key(replica control.Replica, epoch uint32) (*capability.Key, error) {
+	return s.conn.Key(replica, epoch)
 }
+
+// Open starts a session, in place of any other of that switch. admit may refuse it, or
+// send a first message. The caller moves the bytes, and calls End in any case; Serve does both.
+func (f *Set) Open(line Line, admit func(*Switch) error) (*Conn, error) {
+	s := f.Switch(line.Peer.Name)
+	s.Drop("the switch connected again")
+	c := &Conn{Line: line, owner: s, wake: make(chan struct{}, 1), waiting: map[uint32]func(*openflow.Reply, bool){}}
+	s.conn, s.Peer, s.Ports, s.MatchesOpens = c, line.Peer, map[flow.Port]openflow.PortDesc{}, true
+	s.Send(openflow.Hello{})
+	if err := admit(s); err != nil {
+		return c, err
+	}
+	// This deletes no rule. A switch that lacks the field refuses it, before it lists its ports.
+	probe := openflow.FlowMod{Command: openflow.FlowDeleteStrict, Filter: openflow.Filter{OutGroup: openflow.AnyGroup}}
+	probe.Match.With(flow.EthType, uint64(packet.TypeIPv4)).With(flow.Opens, 1)
+	c.send(&probe, probeXID)
+	s.Ask(&openflow.Request{Kind: openflow.KindPorts}, func(part *openflow.Reply, ok bool) { f.described(s, part, ok) })
+	return c, nil
+}
+
+// Take returns what is to be written to the switch, and keeps a buffer for what follows.
+func (c *Conn) Take(buffer []byte) (unsent []byte) {
+	unsent, c.unsent = c.unsent, buffer[:0]
+	return unsent
+}
+
+// End says that the connection has ended.
+func (c *Conn) End(cause error) { c.owner.sessions.leave(c.owner, c, cause) }
 
 func (f *Set) described(s *Switch, part *openflow.Reply, ok bool) {
 	if !ok {
@@ -131,7 +141,7 @@ func (f *Set) described(s *Switch, part *openflow.Reply, ok bool) {
 	if part.More {
 		return
 	}
-	s.conn.joined = true
+	s.conn.joined, s.Problem = true, ""
 	f.log.Info("a switch joined", zap.String("switch", s.Name), zap.Stringer("id", s.Peer.ID))
 	for _, o := range f.observers {
 		if o.Joined != nil {
@@ -141,7 +151,7 @@ func (f *Set) described(s *Switch, part *openflow.Reply, ok bool) {
 	f.report(s, s.Report)
 }
 
-func (f *Set) leave(s *Switch, c *conn, cause error) {
+func (f *Set) leave(s *Switch, c *Conn, cause error) {
 	if s.conn != c {
 		return
 	}
@@ -150,7 +160,12 @@ func (f *Set) leave(s *Switch, c *conn, cause error) {
 		answer(nil, false)
 	}
 	f.relink(s)
-	if s.Report = (control.Report{}); !c.joined {
+	s.Report = control.Report{}
+	if !c.joined { // as when its settings do not suit the network
+		if problem := textfile.Printable(cause.Error()); problem != s.Problem {
+			s.Problem = problem
+			f.log.Warn("a switch did not join", zap.String("switch", s.Name), zap.String("why", problem))
+		}
 		return
 	}
 	f.log.Warn("a switch left", zap.String("switch", s.Name), zap.Error(cause))
@@ -161,61 +176,28 @@ func (f *Set) leave(s *Switch, c *conn, cause error) {
 	}
 }
 
-func (f *Set) write(c *conn, stop <-chan struct{}) {
-	var batch []byte
-	for {
-		select {
-		case <-stop:
-			return
-		case <-c.wake:
-		}
-		if cap(batch) > 1<<20 {
-			batch = nil
-		}
-		f.Do(func() { batch, c.unsent = c.unsent, batch[:0] })
-		var err error
-		if f.Gate != nil {
-			err = f.Gate()
-		}
-		if err == nil {
-			_, err = c.Main.Write(batch)
-		}
-		if err != nil {
-			c.Close(err.Error())
-			return
+// Receive takes a message from the switch. After an error the session must end.
+func (c *Conn) Receive(m openflow.Message) error {
+	s, f := c.owner, c.owner.sessions
+	switch {
+	case s.conn != c:
+		return net.ErrClosed
+	case m.Type() == openflow.TypeHello:
+		return openflow.CheckHello(m)
+	case m.Type() != openflow.TypePacketIn:
+		return f.handle(s, m)
+	case !c.joined:
+		return nil
+	}
+	if err := c.miss.Decode(m.Body()); err != nil {
+		return err
+	}
+	for _, o := range f.observers {
+		if o.PacketIn != nil {
+			o.PacketIn(s, &c.miss)
 		}
 	}
-}
-
-func (f *Set) read(s *Switch, c *conn, stream io.Reader) error {
-	in := openflow.NewReader(stream)
-	var miss openflow.PacketIn
-	for {
-		m, err := in.Next()
-		if err != nil {
-			return err
-		}
-		f.Lock()
-		switch {
-		case s.conn != c:
-			err = net.ErrClosed
-		case m.Type() == openflow.TypeHello:
-			err = openflow.CheckHello(m)
-		case m.Type() != openflow.TypePacketIn:
-			err = f.handle(s, m)
-		case c.joined:
-			err = miss.Decode(m.Body())
-			for _, o := range f.observers {
-				if o.PacketIn != nil && err == nil {
-					o.PacketIn(s, &miss)
-				}
-			}
-		}
-		f.Unlock()
-		if err != nil {
-			return err
-		}
-	}
+	return nil
 }
 
 func (f *Set) handle(s *Switch, m openflow.Message) error {
@@ -238,6 +220,10 @@ func (f *Set) handle(s *Switch, m openflow.Message) error {
 	case *openflow.Reply:
 		finish(body, true)
 	case *openflow.Failure:
+		if m.XID() == probeXID {
+			s.MatchesOpens = false
+			return nil
+		}
 		// Adding a group or meter that is there already is how one is ensured.
 		if body.Err != openflow.ErrGroupExists && body.Err != openflow.ErrMeterExists {
 			f.Errors++
@@ -261,7 +247,7 @@ func (f *Set) handle(s *Switch, m openflow.Message) error {
 			}
 		}
 	case *openflow.Experimenter:
-		l, whole, err := c.messages.Add(body)
+		l, whole, err := c.parts.Add(body)
 		if !whole {
 			return err
 		}

@@ -24,9 +24,12 @@ import (
 type Observer struct {
 	// Joined comes when a switch is connected and its ports are known.
 	Joined, Left func(*Switch)
-	Port         func(s *Switch, n flow.Port, up bool)
-	Link         func(l Link, up bool)
-	Report       func(*Switch)
+	// Expelled comes after Left, or at any time for a switch that is absent. The switch
+	// is no longer trusted, and nothing may pass through it.
+	Expelled func(*Switch)
+	Port     func(s *Switch, n flow.Port, up bool)
+	Link     func(l Link, up bool)
+	Report   func(*Switch)
 	// PacketIn must keep neither its argument nor the frame.
 	PacketIn func(*Switch, *openflow.PacketIn)
 	Removed  func(*Switch, *openflow.FlowRemoved)
@@ -112,10 +115,25 @@ type Switch struct {
 	Ports  map[flow.Port]openflow.PortDesc
 	Report control.Report
 	Links  []Link // with this switch as A
+	// MatchesOpens says that its rules can tell a packet that opens a connection from the rest.
+	MatchesOpens bool
+	// Problem is why its last session ended before it had joined, until one succeeds.
+	Problem string
 
 	sessions *Set
-	conn     *conn
+	conn     *Conn
 	load     load
+}
+
+// Expel ends the session of a switch that no longer belongs to the network.
+func (s *Switch) Expel(reason string) {
+	s.Drop(control.Expelled + reason)
+	s.Ports = nil
+	for _, o := range s.sessions.observers {
+		if o.Expelled != nil {
+			o.Expelled(s)
+		}
+	}
 }
 
 // Connected reports whether the switch has joined and not left.
@@ -161,4 +179,19 @@ func (f *Set) Barrier(done func()) {
 		s.Barrier(answered)
 	}
 	answered(true)
+}
+
+// Confirm asks the switches to confirm all that was sent before. The result holds
+// those that have not yet. One that leaves instead stays in it.
+func (f *Set) Confirm() (unconfirmed map[*Switch]bool) {
+	unconfirmed = map[*Switch]bool{}
+	for s := range f.Connected() {
+		unconfirmed[s] = true
+		s.Barrier(func(ok bool) {
+			if ok {
+				delete(unconfirmed, s)
+			}
+		})
+	}
+	return unconfirmed
 }

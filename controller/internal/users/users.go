@@ -46,7 +46,7 @@ func New(r *registry.Registry, read registry.Reader) (*Directory, error) {
 	if r.Users.LDAP != nil {
 		var err error
 		if d.ldap, err = newLDAP(r, read); err != nil {
-			return nil, r.Users.LDAP.At.Errorf("ldap: %v", err)
+			return nil, r.Users.LDAP.At.Errorf("ldap: %w", err)
 		}
 	}
 	return d, nil

@@ -14,13 +14,9 @@ import (
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/guard"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
-)
-
-const (
-	dhcpServer, dhcpClient = 67, 68
-	icmpv6Redirect         = 137
 )
 
 // Host is a bound host. It does not change, but is replaced.
@@ -36,7 +32,7 @@ type Edge struct {
 	up     datapath.Core
 	hosts  map[uint64]*Host
 	owners map[netip.Addr]*Host
-	inside []netip.Prefix
+	inside guard.Inside
 	// Answers that found no host or no owner rest on this.
 	unknown datapath.Account
 }
@@ -115,19 +111,10 @@ func (e *Edge) Host(q *datapath.Query, mac packet.MAC) *Host {
 	return h
 }
 
-func (e *Edge) isInside(ip netip.Addr) bool {
-	return ip.IsLinkLocalUnicast() || slices.ContainsFunc(e.inside, func(p netip.Prefix) bool { return p.Contains(ip) })
-}
+func (h *Host) guarded() guard.Host { return guard.Host{IPs: h.IPs, Gateway: h.Gateway} }
 
-// Holds reports whether a host has the right to an address, and whether only as
-// the gateway to it. Frames without IP have an invalid address.
-func (e *Edge) Holds(h *Host, ip netip.Addr) (holds, outside bool) {
-	if !ip.IsValid() || slices.Contains(h.IPs, ip) {
-		return true, false
-	}
-	outside = h.Gateway && ip.IsGlobalUnicast() && !ip.Is4In6() && !e.isInside(ip)
-	return outside, outside
-}
+// Right says whether a host may use an address.
+func (e *Edge) Right(h *Host, ip netip.Addr) guard.Right { return e.inside.Right(h.guarded(), ip) }
 
 // ReadTuple is the flow of a frame, and notes that the answer depends on it.
 func ReadTuple(q *datapath.Query) flow.Tuple {
@@ -159,62 +146,68 @@ func (e *Edge) Admit(q *datapath.Query) (*Host, flow.Tuple) {
 // HandUp sends the frame to the controller.
 func (e *Edge) HandUp(q *datapath.Query) { e.up.Decide(q) }
 
-// sort adds no action to a frame that is for the controller.
+// refusals gives the counter and the explanation for each refusal of guard.CheckFrame.
+var refusals = [...]struct {
+	reason flow.Drop
+	why    string
+}{
+	guard.Malformed: {flow.DropMalformed, "it is malformed"},
+	guard.Forged:    {flow.DropForged, "only switches may send encapsulated frames"},
+	guard.BadSource: {flow.DropBadSource, "no host can have its source address"},
+	guard.Reserved:  {flow.DropReserved, "no bridge forwards to this address"},
+	guard.Tagged:    {flow.DropVLAN, "hosts may not send VLAN tags"},
+}
+
+// sort applies the source guard. It adds no action to a frame that is for the controller.
 func (e *Edge) sort(q *datapath.Query) (_ *Host, t flow.Tuple, forController bool) {
-	refuse := func(reason flow.Drop, why string) (*Host, flow.Tuple, bool) {
-		mesh.Refuse(q, reason, why)
+	q.Read(flow.EthSrc, flow.EthDst, flow.EthType, flow.VLANID)
+	q.Has(guard.FrameTraits)
+	if v := guard.CheckFrame(&q.Key); v != guard.Passed {
+		mesh.Refuse(q, refusals[v].reason, refusals[v].why)
 		return nil, t, false
-	}
-	switch q.Read(flow.EthSrc, flow.VLANID); {
-	case q.Has(packet.Malformed):
-		return refuse(flow.DropMalformed, "it is malformed")
-	case q.Has(packet.InSteered | packet.InFabric):
-		return refuse(flow.DropForged, "only switches may send encapsulated frames")
-	case q.Key.Get(flow.VLANID) != 0:
-		return refuse(flow.DropVLAN, "hosts may not send VLAN tags")
-	case !q.Key.MAC(flow.EthSrc).IsStation():
-		return refuse(flow.DropBadSource, "its source is no station's address")
 	}
 	h := e.Host(q, q.Key.MAC(flow.EthSrc))
 	if h == nil || h.Switch != e.self || h.Port != q.Key.In() {
 		return nil, t, true
 	}
 	t = ReadTuple(q)
-	src := t.SrcAddr()
-	holds, _ := e.Holds(h, src)
-	switch {
-	case t.DstMAC.IsLinkLocal():
-		return refuse(flow.DropReserved, "no bridge forwards to this address")
-	case t.Type == packet.TypeARP:
-		return nil, t, !e.answer(q, h, q.Key.Get(flow.ARPOp) == packet.ARPRequest, q.Key.Addr(flow.ARPSenderIP), q.Key.Addr(flow.ARPTargetIP))
-	case t.Type == packet.TypeIPv6 && t.Proto == packet.ProtoICMPv6 && t.SrcPort >= packet.ICMPv6RouterSolicit && t.SrcPort <= icmpv6Redirect:
-		return nil, t, !e.answer(q, h, t.SrcPort == packet.ICMPv6Solicit, src, q.Key.Addr(flow.NDTarget))
-	case t.Type == packet.TypeIPv4 && t.Proto == packet.ProtoUDP && (t.DstPort == dhcpServer || t.DstPort == dhcpClient):
-		return nil, t, true
-	case !holds:
-		if q.Use(&e.unknown); src.Is6() && e.isInside(src) && e.owners[src] == nil {
-			return nil, t, true // hosts choose these for themselves
+	q.Once = q.Once || t.Type == packet.TypeARP // its addresses are not in the flow table
+	switch e.inside.CheckSender(&q.Key, h.guarded()) {
+	case guard.Unicast:
+		return h, t, false
+	case guard.Discovery:
+		return nil, t, !e.answer(q, h)
+	case guard.Group:
+		mesh.Refuse(q, flow.DropGroup, "this mode carries no broadcast or multicast")
+		return nil, t, false
+	case guard.Unbound:
+		// The controller may bind an address that is announced, or one that hosts choose for themselves.
+		q.Use(&e.unknown)
+		if src := t.SrcAddr(); t.Type != packet.TypeARP && (!src.Is6() || !e.inside.Contains(src) || e.owners[src] != nil) {
+			mesh.Refuse(q, flow.DropBadSource, "its IP source is not bound to its sender")
+			return nil, t, false
 		}
-		return refuse(flow.DropBadSource, "its IP source is not bound to its sender")
-	case t.DstMAC == control.ControllerMAC:
-		return nil, t, true
-	case t.DstMAC.IsGroup():
-		return refuse(flow.DropGroup, "this mode carries no broadcast or multicast")
 	}
-	return h, t, false
+	return nil, t, true
 }
 
 // answer tells a bound host who has a bound address, and reports whether it did.
-func (e *Edge) answer(q *datapath.Query, h *Host, asks bool, src, target netip.Addr) bool {
+func (e *Edge) answer(q *datapath.Query, h *Host) bool {
 	q.Once = true
-	owner := e.owners[target]
-	if holds, _ := e.Holds(h, src); !asks || !holds || owner == nil || owner == h || src.BitLen() != target.BitLen() {
+	sought := guard.Sought(&q.Key)
+	owner := e.owners[sought]
+	if owner == nil {
 		return false
 	}
-	if mesh.Consume(q); q.Tracing() {
-		q.Note("this switch answers that %v is at %v", target, owner.MAC)
+	frame := guard.Answer(&q.Key, owner.MAC, owner.Gateway)
+	if frame == nil {
+		return false
+	}
+	mesh.Consume(q)
+	if q.Tracing() {
+		q.Note("this switch answers that %v is at %v", sought, owner.MAC)
 	} else {
-		e.cache.Send(h.Port, packet.Advertise(packet.Station{MAC: owner.MAC, IP: target}, packet.Station{MAC: h.MAC, IP: src}, owner.Gateway))
+		e.cache.Send(h.Port, frame)
 	}
 	return true
 }
