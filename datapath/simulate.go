@@ -2,22 +2,23 @@ package datapath
 
 import (
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/weirswitch/weir/datapath/internal/table"
+	"github.com/weirswitch/weir/datapath/port"
 	"github.com/weirswitch/weir/internal/flow"
-	"github.com/weirswitch/weir/internal/packet"
 )
 
-// Simulator is a datapath without workers, devices or a clock of its own. It
-// has the real flow table, so a core that forgets to read a field or to revoke
-// an answer fails here too. One goroutine drives it and the core, without Update.
+// Simulator is a datapath without threads, devices or a clock of its own. It has
+// the real flow table and runs a real worker's rounds, so a core that forgets to read
+// a field or to revoke an answer fails here too. Its ports take frames of up to
+// port.MaxFrame bytes. One goroutine drives it and the core, without Update.
 type Simulator struct {
-	d      *Datapath
-	now    time.Duration
-	query  Query
-	packet Packet
-	sent   []Sent
+	d        *Datapath
+	worker   *worker
+	now      time.Duration
+	sent     []Sent
 }
 
 // Sent is a frame that leaves a Simulator.
@@ -28,14 +29,21 @@ type Sent struct {
 
 // NewSimulator makes a switch without ports, whose table holds so many flows.
 func NewSimulator(flows int) (*Simulator, error) {
+	pool, err := simulatorPools.take()
+	if err != nil {
+		return nil, err
+	}
+	simulatorPools.give(pool)
 	s := &Simulator{}
 	flows = min(max(flows, 16), maxFlows)
 	memory, release, err := table.Plain(table.Sizes(flows))
 	if err != nil {
 		return nil, err
 	}
-	s.d = &Datapath{config: Config{Flows: flows, Idle: defaultIdle}, clock: &s.now, release: release}
-	s.d.workers = []*worker{{datapath: s.d, injected: make(chan injection, maxInjected/4)}} // never run: only its queue is used
+	s.d = &Datapath{config: Config{Workers: 1, Flows: flows, Idle: defaultIdle}, clock: &s.now, release: release}
+	// The lanes have no descriptors and the worker never sleeps, so the poller needs no epoll set.
+	s.worker = &worker{datapath: s.d, poller: &poller{}, injected: make(chan injection, maxInjected/4)}
+	s.d.workers = []*worker{s.worker}
 	s.d.cache.init(s.d, table.New(flows, memory))
 	return s, nil
 }
@@ -57,15 +65,19 @@ func (s *Simulator) Drops(reason flow.Drop) uint64 { return s.d.drops[reason].Lo
 
 // SetPort adds a port if it is new, and sets its carrier.
 func (s *Simulator) SetPort(n flow.Port, up bool) error {
-	c := s.Cache()
-	p, err := c.state(n)
-	if err == nil && p.link.Up != up {
-		was := p.carries()
-		p.link.Up, p.dead = up, false
-		c.Revoke(&p.account)
-		c.follow(p, was)
+	p, err := s.Cache().state(n)
+	if err != nil {
+		return err
 	}
-	return err
+	if p.device == nil {
+		device := &simulatedPort{simulator: s, number: n}
+		if _, err := s.worker.attach(p, device); err != nil {
+			return err
+		}
+		p.device = device
+	}
+	s.d.SetLink(n, Link{Up: up})
+	return nil
 }
 
 // Tick sets the clock, and calls the core's Tick. It returns what Drain does.
@@ -79,115 +91,107 @@ func (s *Simulator) Tick(now time.Duration) []Sent {
 
 // Pass lets a frame arrive. It returns what Drain does.
 func (s *Simulator) Pass(in flow.Port, frame []byte) []Sent {
-	s.sent = s.sent[:0]
-	s.handle(in, frame)
-	return s.finish()
+	l := s.worker.lane(in)
+	switch {
+	case l == nil || !l.state.link.Up:
+		s.d.countDrop(flow.DropPortDown)
+	case len(frame) > port.MaxFrame:
+		s.d.countDrop(flow.DropTooBig)
+	default:
+		return s.run(l, frame)
+	}
+	return s.Drain()
 }
 
 // Drain returns the frames that have left since the last call, the core's own
 // included. The list is valid until the next call; the frames may be kept.
-func (s *Simulator) Drain() []Sent {
-	s.sent = s.sent[:0]
-	return s.finish()
-}
+func (s *Simulator) Drain() []Sent { return s.run(nil, nil) }
 
-func (s *Simulator) finish() []Sent {
-	for injected := s.d.workers[0].injected; len(injected) > 0; {
-		if e := <-injected; e.plan != nil {
-			s.execute(e.plan, e.in, e.frame)
-		} else {
-			s.handle(e.in, e.frame)
+// run lets a frame arrive on a lane, if there is one, and runs rounds until nothing is left to do.
+func (s *Simulator) run(in *lane, frame []byte) []Sent {
+	w, c := s.worker, s.Cache()
+	s.sent = s.sent[:0]
+	if in != nil || len(w.injected) > 0 {
+		pool, err := simulatorPools.take()
+		if err != nil {
+			panic(err) // out of memory
 		}
+		w.pool = pool
+		if in != nil {
+			f, _ := pool.Get(len(frame)) // every buffer is free
+			copy(pool.Bytes(f), frame)
+			in.Lane.(*simulatedPort).arriving = []port.Frame{f}
+			w.activate(in)
+		}
+		for more := true; more; more = len(w.injected) > 0 {
+			c.settle()
+			w.runRound()
+		}
+		w.pool = nil
+		simulatorPools.give(pool)
 	}
-	c := s.Cache()
 	c.free(c.removed)
 	c.removed = c.removed[:0]
 	return s.sent
 }
 
-func (s *Simulator) handle(n flow.Port, frame []byte) {
-	c, q, flags := s.Cache(), &s.query, s.d.flags.Load()
-	c.settle()
-	in := c.ports[n]
-	switch {
-	case in == nil || !in.link.Up:
-		s.d.countDrop(flow.DropPortDown)
-		return
-	case len(frame) < packet.EthernetLen:
-		s.d.countDrop(flow.DropMalformed)
-		return
-	case flags&table.Divert != 0 && packet.IsControl(frame), in.blocked.Load() > 0 && c.table.Blocked(n, packet.Ethernet(frame).Src()) != nil:
-		return
-	}
-	var l packet.Layout
-	l.Parse(frame, flags&table.Unwrap != 0)
-	q.Key.Extract(frame, &l, n)
-	if l.Traits&packet.Fragment != 0 && s.d.track.Load() {
-		ready, released, drop := c.fragments.Admit(&q.Key, frame, &l, s.now)
-		for _, held := range released {
-			c.Resubmit(n, held)
-		}
-		if !ready {
-			s.d.countDrop(drop)
-			return
-		}
-	}
-	var masked table.Key
-	view := in.view.Load()
-	view.Apply(&q.Key, &masked)
-	if id := c.table.Lookup(view.Tag, &masked); id != 0 {
-		c.table.At(id).Workers.Add(len(frame))
-		s.execute(c.plans[id], n, frame)
-		return
-	}
-	c.miss(q, in, frame)
-	answer := q.borrow()
-	s.execute(&answer, n, frame)
+// simulatorPools lends a pool to a Simulator for one call, after which every buffer is free
+// again. Hundreds of switches that take turns therefore need one pool between them.
+var simulatorPools poolList
+
+type poolList struct {
+	mu   sync.Mutex
+	idle []*port.Pool
 }
 
-func (s *Simulator) execute(p *plan, in flow.Port, frame []byte) {
-	if p.only != 0 {
-		s.send(p.only, frame)
-		return
+func (l *poolList) take() (*port.Pool, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	last := len(l.idle) - 1
+	if last < 0 {
+		return port.NewPool(poolChunks)
 	}
-	if p.drop != flow.NoDrop {
-		s.d.countDrop(p.drop)
-		return
-	}
-	pk := &s.packet
-	pk.In, pk.Now, pk.Out, pk.datapath = in, s.now, 0, s.d
-	pk.Load(frame)
-	var saved [][]byte
-	for i := 0; i < len(p.actions); i++ {
-		drop := flow.NoDrop
-		switch a := &p.actions[i]; a.Op {
-		case flow.OpOutput:
-			s.send(flow.Port(a.Arg), pk.Bytes())
-		case flow.OpQueue:
-		case flow.OpHook:
-			drop = p.hooks[a.Arg].Run(pk)
-		case flow.OpSave:
-			saved = append(saved, slices.Clone(pk.Bytes()))
-		case flow.OpRestore:
-			pk.Load(saved[len(saved)-1])
-			saved = saved[:len(saved)-1]
-		default:
-			drop = pk.Apply(a)
-		}
-		if drop != flow.NoDrop {
-			s.d.countDrop(drop)
-			i = nextRestore(p.actions, i) - 1
-		}
-	}
-	if pk.Out != 0 {
-		s.send(pk.Out, pk.Bytes())
-	}
+	pool := l.idle[last]
+	l.idle = l.idle[:last]
+	return pool, nil
 }
 
-func (s *Simulator) send(out flow.Port, frame []byte) {
-	if p := s.Cache().ports[out]; p == nil || !p.link.Up {
-		s.d.countDrop(flow.DropPortDown)
-		return
-	}
-	s.sent = append(s.sent, Sent{out, slices.Clone(frame)})
+func (l *poolList) give(pool *port.Pool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.idle = append(l.idle, pool)
 }
+
+// simulatedPort is a port of a Simulator, and its only lane. It takes all that it is sent.
+type simulatedPort struct {
+	simulator *Simulator
+	number    flow.Port
+	arriving  []port.Frame
+}
+
+func (p *simulatedPort) Info() port.Info {
+	return port.Info{Name: p.number.String(), Backend: "simulated", Queues: 1}
+}
+
+func (p *simulatedPort) Open(*port.Pool, int, int) (port.Lane, error) { return p, nil }
+
+func (p *simulatedPort) Receive(frames []port.Frame) int {
+	n := copy(frames, p.arriving)
+	p.arriving = p.arriving[n:]
+	return n
+}
+
+func (p *simulatedPort) Send(frames []port.Frame) int {
+	s := p.simulator
+	for _, f := range frames {
+		s.sent = append(s.sent, Sent{p.number, slices.Clone(s.worker.pool.Bytes(f))})
+		s.worker.pool.Put(f)
+	}
+	return len(frames)
+}
+
+func (*simulatedPort) Busy() bool                        { return false }
+func (*simulatedPort) Descriptors() []int                { return nil }
+func (*simulatedPort) Held() int                         { return 0 }
+func (*simulatedPort) Lost() (receiving, sending uint64) { return 0, 0 }
+func (*simulatedPort) Close() error                      { return nil }

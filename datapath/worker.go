@@ -18,7 +18,7 @@ import (
 
 // A frame's way through a worker, in the order of this file:
 //
-//	run          a round: injected frames, a batch from each active lane, then sending
+//	runRound     injected frames, a batch from each active lane, then sending
 //	handleGroup  parse and hash some frames of a batch
 //	handle       the flow table; on a miss, the core
 //	execute      the plan's actions (execute.go)
@@ -122,13 +122,8 @@ func (w *worker) pin() error {
 }
 
 func (w *worker) run() {
-	d := w.datapath
 	for {
-		w.round.Add(1)
-		w.now, w.flags, w.tap = d.Now(), d.flags.Load(), d.tap.Load()
-		work := w.runInjected() + w.receiveActive()
-		w.transmit()
-		w.round.Add(1)
+		work := w.runRound()
 		if len(w.calls) > 0 {
 			(<-w.calls)()
 		}
@@ -139,6 +134,17 @@ func (w *worker) run() {
 			w.poll(0)
 		}
 	}
+}
+
+// runRound returns the number of frames that it took in. A Simulator calls it too.
+func (w *worker) runRound() int {
+	d := w.datapath
+	w.round.Add(1)
+	w.now, w.flags, w.tap = d.Now(), d.flags.Load(), d.tap.Load()
+	work := w.runInjected() + w.receiveActive()
+	w.transmit()
+	w.round.Add(1)
+	return work
 }
 
 // call runs f on the worker between two rounds.
