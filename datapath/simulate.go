@@ -15,10 +15,10 @@ import (
 // a field or to revoke an answer fails here too. Its ports take frames of up to
 // port.MaxFrame bytes. One goroutine drives it and the core, without Update.
 type Simulator struct {
-	d        *Datapath
-	worker   *worker
-	now      time.Duration
-	sent     []Sent
+	d      *Datapath
+	worker *worker
+	now    time.Duration
+	sent   []Sent
 }
 
 // Sent is a frame that leaves a Simulator.
@@ -120,7 +120,8 @@ func (s *Simulator) run(in *lane, frame []byte) []Sent {
 		if in != nil {
 			f, _ := pool.Get(len(frame)) // every buffer is free
 			copy(pool.Bytes(f), frame)
-			in.Lane.(*simulatedPort).arriving = []port.Frame{f}
+			device := in.Lane.(*simulatedPort)
+			device.arriving, device.ready = f, true
 			w.activate(in)
 		}
 		for more := true; more; more = len(w.injected) > 0 {
@@ -166,7 +167,8 @@ func (l *poolList) give(pool *port.Pool) {
 type simulatedPort struct {
 	simulator *Simulator
 	number    flow.Port
-	arriving  []port.Frame
+	arriving  port.Frame
+	ready     bool // that frame is still to be received
 }
 
 func (p *simulatedPort) Info() port.Info {
@@ -176,9 +178,11 @@ func (p *simulatedPort) Info() port.Info {
 func (p *simulatedPort) Open(*port.Pool, int, int) (port.Lane, error) { return p, nil }
 
 func (p *simulatedPort) Receive(frames []port.Frame) int {
-	n := copy(frames, p.arriving)
-	p.arriving = p.arriving[n:]
-	return n
+	if !p.ready {
+		return 0
+	}
+	frames[0], p.ready = p.arriving, false
+	return 1
 }
 
 func (p *simulatedPort) Send(frames []port.Frame) int {
