@@ -130,7 +130,7 @@ func (c *Cache) shortcut(q *Query) (s shortcut) {
 		return s
 	}
 	edits, last := q.Actions[:len(q.Actions)-1], q.Actions[len(q.Actions)-1]
-	if last.Op != flow.OpOutput {
+	if last.Op != flow.OpOutput || c.ports[flow.Port(last.Arg)].link.Index == 0 { // the kernel reaches only interfaces
 		return s
 	}
 	verb := table.Forward
