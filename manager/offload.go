@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/vishvananda/netlink"
 	"go.uber.org/zap"
@@ -40,14 +42,47 @@ var offloadKinds = map[string]func(target string, log *zap.Logger) (offload.Devi
 	},
 }
 
+var (
+	offloadKindsMu  sync.Mutex
+	offloadKindName = regexp.MustCompile(`^[a-z][a-z0-9-]*$`)
+)
+
+// RegisterOffload adds a kind for --offload KIND[:TARGET] to every switch that this program
+// starts afterwards. The switch calls open once its ports are open, and closes the device
+// before them. Call it before cli.Main, whatever the arguments: `weir lab` runs the program again.
+func RegisterOffload(kind string, open func(target string) (offload.Device, error)) error {
+	offloadKindsMu.Lock()
+	defer offloadKindsMu.Unlock()
+	switch {
+	case offloadKinds[kind] != nil:
+		return fmt.Errorf("there is an offload named %q already", kind)
+	case !offloadKindName.MatchString(kind):
+		return fmt.Errorf("an offload's name is a small letter and then letters, digits or hyphens, not %q", kind)
+	case open == nil:
+		return fmt.Errorf("the offload %s has no function to open it", kind)
+	}
+	offloadKinds[kind] = func(target string, _ *zap.Logger) (offload.Device, error) { return open(target) }
+	return nil
+}
+
 // OffloadKinds lists what --offload takes.
-func OffloadKinds() []string { return slices.Sorted(maps.Keys(offloadKinds)) }
+func OffloadKinds() []string {
+	offloadKindsMu.Lock()
+	defer offloadKindsMu.Unlock()
+	return slices.Sorted(maps.Keys(offloadKinds))
+}
+
+func offloadOpener(kind string) func(string, *zap.Logger) (offload.Device, error) {
+	offloadKindsMu.Lock()
+	defer offloadKindsMu.Unlock()
+	return offloadKinds[kind]
+}
 
 func (c *Config) checkOffload() error {
 	switch kind, _, _ := strings.Cut(c.Offload, ":"); {
 	case c.Offload == "" && c.OffloadLoose:
 		return errors.New("--offload-loose needs --offload")
-	case c.Offload == "" || offloadKinds[kind] != nil:
+	case c.Offload == "" || offloadOpener(kind) != nil:
 		return nil
 	case slices.Contains([]string{"sume", "plus"}, strings.TrimPrefix(kind, "netfpga-")):
 		return errors.New("the reference designs of NetFPGA SUME and PLUS have no flow table\n  leave out --offload, and attach their interfaces as ordinary ports")
@@ -68,7 +103,7 @@ func (s *Switch) startOffload() error {
 		return nil
 	}
 	kind, target, _ := strings.Cut(s.config.Offload, ":")
-	device, err := offloadKinds[kind](target, s.log)
+	device, err := offloadOpener(kind)(target, s.log)
 	if err == nil {
 		err = s.datapath.Offload(device, datapath.OffloadConfig{Loose: s.config.OffloadLoose, Isolate: s.isolate})
 	}
@@ -86,8 +121,10 @@ func (s *Switch) startOffload() error {
 // isolate takes down the links of a device that is out of control.
 func (s *Switch) isolate(interfaces []string) {
 	for _, name := range interfaces {
-		p, err := s.port(name) // its interface may have another name by now
-		if err == nil {
+		p, err := s.port(name)                       // its interface may have another name by now
+		if err == nil && p.Present && p.Index == 0 { // only closing it can stop a port that is no interface
+			err = s.ports.Remove(p.Name)
+		} else if err == nil {
 			err = netlink.LinkSetDown(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Index: p.Index}})
 		}
 		if err != nil {

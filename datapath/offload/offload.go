@@ -4,7 +4,8 @@
 // A device is a cache in front of the flow table. It decides nothing: a frame
 // that hits none of its flows must reach the switch, unchanged, on the network
 // interface of the port where it arrived, and a frame that the switch sends on
-// that interface must leave the port unchanged.
+// that interface must leave the port unchanged. For a port of an added backend,
+// its lanes stand for the interface.
 package offload
 
 import (
@@ -61,8 +62,8 @@ type PortNumber uint32
 // Port is a port of the switch.
 type Port struct {
 	Number PortNumber
-	Name   string // of its network interface
-	Index  int    // of its network interface; may be 0 while it is down
+	Name   string // of its network interface; for a port of an added backend, port.Request's Name
+	Index  int    // of its network interface; 0 without one, and may be 0 while it is down
 	MTU    int
 	Up     bool
 }

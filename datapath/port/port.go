@@ -1,5 +1,6 @@
 // Package port is the interface between the datapath and whatever carries its
-// frames. A backend implements Port and Lane; porttest checks one.
+// frames. A backend implements Port and Lane; porttest checks one. A program
+// adds its own to the weir command as a Backend.
 package port
 
 // Port is a switch port.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"go.uber.org/zap"
 
@@ -14,7 +15,7 @@ import (
 
 // Config applies to every port of a Set.
 type Config struct {
-	Backend  string // auto (also if empty), tc, afxdp, afxdp-generic or afpacket
+	Backend  string // auto (also if empty), tc, afxdp, afxdp-generic, afpacket, or one that was registered
 	ZeroCopy ZeroCopy
 	BusyPoll bool
 	StateDir string
@@ -53,8 +54,8 @@ func (z ZeroCopy) MarshalText() ([]byte, error) { return []byte(z), nil }
 // Check reports settings that cannot work together.
 func (c *Config) Check(kernelPath bool) error {
 	switch {
-	case !slices.Contains([]string{"", auto, hooked, native, generic, packets}, c.Backend):
-		return fmt.Errorf("backend is one of auto, tc, afxdp, afxdp-generic, afpacket, not %q", c.Backend)
+	case c.Backend != "" && !slices.Contains(Backends(), c.Backend):
+		return fmt.Errorf("backend is one of %s, not %q", strings.Join(Backends(), ", "), c.Backend)
 	case !slices.Contains([]ZeroCopy{"", ZeroCopyAuto, ZeroCopyOn, ZeroCopyOff}, c.ZeroCopy):
 		return fmt.Errorf("zero-copy is one of auto, on, off, not %q", c.ZeroCopy)
 	case c.ZeroCopy != ZeroCopyOn:

@@ -42,8 +42,15 @@ func (f *findings) add(subject string, level Level, text, fix string) {
 func Doctor(names []string) []Finding {
 	var f findings
 	f.machine()
+	if list := addedNames(); list != nil {
+		f.add("program", OK, "adds the backends "+strings.Join(list, ", "), "")
+	}
 	for _, name := range names {
-		f.device(name)
+		if strings.Contains(name, "/") {
+			f.addedPort(name)
+		} else {
+			f.device(name)
+		}
 	}
 	return f
 }

@@ -23,6 +23,7 @@ type member struct {
 	number flow.Port
 	mtu    int // as asked by SetMTU, or 0
 
+	added   *addedPort    // nil unless its backend is an added one; it then has no lease or backend
 	lease   *netdev.Lease // nil without a device
 	index   int           // of the leased device
 	stacked bool          // that device may rest on others
@@ -35,6 +36,27 @@ type member struct {
 	failed   netdev.Device
 	failure  error
 	failedAt time.Time
+}
+
+// begin opens a new port.
+func (m *member) begin() (err error) {
+	if m.added, err = m.config.resolve(m.name); err != nil {
+		return err
+	}
+	if m.added != nil {
+		if err := m.checkTarget(); err != nil {
+			return err
+		}
+		return m.openAdded()
+	}
+	d, err := netdev.Lookup(m.name)
+	if err == nil {
+		d, err = m.claim(d)
+	}
+	if err == nil {
+		err = m.open(d)
+	}
+	return err
 }
 
 // claim leases the device, and returns it as it is then.
@@ -80,6 +102,10 @@ func (m *member) device() (netdev.Device, error) {
 }
 
 func (m *member) close() error {
+	if m.isOpenAdded() {
+		m.added.device = nil
+		return m.dp.RemovePort(m.number)
+	}
 	b := m.backend
 	if b == nil {
 		return nil
@@ -104,6 +130,9 @@ func (m *member) end() error {
 }
 
 func (m *member) setMTU(mtu int) error {
+	if m.added != nil {
+		return m.setAddedMTU(mtu)
+	}
 	if m.lease == nil {
 		return fmt.Errorf("%s: cannot set its MTU: %s", m.name, m.status.Why)
 	}
@@ -142,6 +171,9 @@ func (m *member) takeUp(d netdev.Device) (_ netdev.Device, err error) {
 
 // refresh brings the port in line with its device, and reports a new status.
 func (m *member) refresh() bool {
+	if m.added != nil {
+		return m.setStatus(m.addedStatus())
+	}
 	d, err := m.device()
 	if err != nil && !errors.Is(err, netdev.ErrMissing) {
 		m.log.Warn("cannot look at the interface", zap.Error(err))
@@ -175,6 +207,11 @@ func (m *member) refresh() bool {
 			m.dp.SetLink(m.number, link)
 		}
 	}
+	return m.setStatus(next)
+}
+
+// setStatus reports whether the status is new.
+func (m *member) setStatus(next Status) bool {
 	before := m.status
 	m.status = next
 	m.report(before, next)
@@ -222,6 +259,9 @@ func (m *member) warn(err error) {
 // notice acts on what a look at the device would not show, and reports whether the port
 // is worth that look.
 func (m *member) notice(changes netdev.Changes) bool {
+	if m.added != nil {
+		return false
+	}
 	if m.lease == nil {
 		_, touched := changes.ByIndex[m.status.Index]
 		return changes.All || changes.Names[m.name] || touched
@@ -239,7 +279,11 @@ func (m *member) notice(changes netdev.Changes) bool {
 
 // unannounced reports whether the port needs a look that no event will ask for: it has failed
 // to open, its number of queues has changed, or it is a tunnel, whose route may have.
+// A port of an added backend always does.
 func (m *member) unannounced() bool {
+	if m.added != nil {
+		return true
+	}
 	if m.backend == nil {
 		return m.status.Present
 	}
@@ -250,7 +294,7 @@ func (m *member) report(before, now Status) {
 	switch {
 	case now.Backend == "" && now.Why != before.Why:
 		m.log.Warn("port is out of service", zap.String("why", now.Why))
-	case now.Interface != before.Interface && now.Index == before.Index:
+	case now.Interface != before.Interface && now.Index == before.Index && m.added == nil:
 		m.log.Info("the interface has a new name, and stays this port", zap.String("interface", now.Interface))
 	case now.Up != before.Up && before.Number != 0:
 		m.log.Info("link changed", zap.Bool("up", now.Up))

@@ -62,6 +62,8 @@ type Set struct {
 	stop     chan struct{}
 	follower sync.WaitGroup
 
+	addedChanged chan struct{} // says that a port of an added backend has a new Link
+
 	mu      sync.Mutex
 	members []*member // by number
 	hub     *tc.Hub   // nil until a port needs it
@@ -81,7 +83,7 @@ func New(dp *datapath.Datapath, c Config) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Set{dp: dp, config: c, watcher: watcher, events: newEventQueue(), stop: make(chan struct{})}
+	s := &Set{dp: dp, config: c, watcher: watcher, events: newEventQueue(), stop: make(chan struct{}), addedChanged: make(chan struct{}, 1)}
 	s.unsent.log, s.unsent.devices = c.Log, map[flow.Port]*sender{}
 	dp.CountUnsent(s.unsent.take)
 	s.statuses.Store(&[]Status{})
@@ -140,13 +142,7 @@ func (s *Set) add(name string, number flow.Port, await bool) (flow.Port, error) 
 		return 0, fmt.Errorf("%s: a switch has at most %d ports", name, datapath.MaxPorts)
 	}
 	m := &member{Set: s, name: name, number: number, log: s.config.Log.With(zap.String("port", name))}
-	d, err := netdev.Lookup(name)
-	if err == nil {
-		d, err = m.claim(d)
-	}
-	if err == nil {
-		err = m.open(d)
-	}
+	err := m.begin()
 	if err != nil && (!await || !errors.Is(err, netdev.ErrMissing)) {
 		return 0, errors.Join(err, m.end())
 	}
@@ -230,6 +226,10 @@ func (s *Set) follow() {
 		case <-rescan.C:
 			s.mu.Lock()
 			s.refreshIf((*member).unannounced)
+			s.mu.Unlock()
+		case <-s.addedChanged:
+			s.mu.Lock()
+			s.refreshIf((*member).isOpenAdded)
 			s.mu.Unlock()
 		case <-s.watcher.Changed():
 			s.mu.Lock()

@@ -1,4 +1,5 @@
-// Package cli is the weir command, for programs that add to it.
+// Package cli is the weir command, for programs that add to it. Such a program calls
+// ports.RegisterBackend or manager.RegisterOffload, and then Main; examples/extension is one.
 package cli
 
 import (

@@ -19,7 +19,7 @@ func doctorCommand() *cobra.Command {
 	c := &cobra.Command{
 		Use:   "doctor [INTERFACE...]",
 		Short: "Check the kernel, privileges and interfaces, and say how to fix them",
-		Long:  "Check the kernel, privileges and interfaces, and say how to fix them.\nNothing is changed. The exit status is 1 if a problem would stop the switch.",
+		Long:  "Check the kernel, privileges and interfaces, and say how to fix them.\nNothing is changed. The exit status is 1 if a problem would stop the switch.\nName a port of a backend that this program adds as BACKEND/TARGET.",
 		RunE: func(c *cobra.Command, names []string) error {
 			findings := ports.Doctor(names)
 			if err := printFindings(c.OutOrStdout(), findings, asJSON); err != nil {

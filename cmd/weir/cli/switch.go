@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"net"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -72,7 +73,7 @@ func switchCommand() *cobra.Command {
 func switchFlags(f *pflag.FlagSet, c *manager.Config) {
 	f.StringVar(&c.Forwarding, "forwarding", "", "how to decide: learning, fabric, or openflow (the default with --controller, --listen or --join)")
 	f.StringVar(&c.StateDir, "state-dir", statedir.Default("switch"), "`folder` for the admin socket and saved state")
-	f.StringVar(&c.Backend, "backend", "auto", "how to reach the ports: auto, tc, afxdp, afxdp-generic or afpacket")
+	f.StringVar(&c.Backend, "backend", "auto", "how to reach the ports: "+strings.Join(ports.Backends(), ", "))
 	f.TextVar(&c.ZeroCopy, "zero-copy", ports.ZeroCopyAuto, "let cards write straight into AF_XDP's buffers; auto does while the kernel path is off: `auto|on|off`")
 	f.TextVar(&c.KernelPath, "kernel-path", manager.OnOff(true), "forward known flows inside the kernel: `on|off`")
 	f.TextVar(&c.CPUs, "cpus", manager.CPUList(""), "pin one worker to each CPU of this `list`, such as 1,4-7")

@@ -161,7 +161,8 @@ func (n *Neighbors) follow(number flow.Port, stayedUp bool) {
 			}
 		}
 		s := n.sockets[number]
-		stale := s != nil && s.index != p.Index
+		// Without an index to tell by, a port that was down may be a new one.
+		stale := s != nil && (s.index != p.Index || s.index == 0 && !stayedUp)
 		if stale || !stayedUp || !p.Up {
 			n.machine.PortDown(number)
 		}
@@ -173,7 +174,7 @@ func (n *Neighbors) follow(number flow.Port, stayedUp bool) {
 			return
 		}
 		if n.sockets[number] == nil {
-			s, err := openSocket(p.Index)
+			s, err := openPortSocket(n.dp, p)
 			if err != nil {
 				n.log.Error("no neighbors can be found on a port", zap.String("port", p.Name), zap.Error(err))
 				return

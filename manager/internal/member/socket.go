@@ -9,7 +9,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/manager/internal/outside"
+	"github.com/weirswitch/weir/manager/ports"
 )
 
 const (
@@ -53,6 +56,22 @@ func openSocket(index int) (*socket, error) {
 		unix.Close(fd)
 		return nil, fmt.Errorf("setting up a packet socket: %w", err)
 	}
+	return newSocket(fd, index)
+}
+
+// openPortSocket also serves a port of an added backend, which has no interface.
+func openPortSocket(dp *datapath.Datapath, p ports.Status) (*socket, error) {
+	if p.Index != 0 {
+		return openSocket(p.Index)
+	}
+	fd, err := outside.ControlSocket(dp, p.Number)
+	if err != nil {
+		return nil, err
+	}
+	return newSocket(fd, 0)
+}
+
+func newSocket(fd, index int) (_ *socket, err error) {
 	s := &socket{File: os.NewFile(uintptr(fd), "control frames"), index: index}
 	if s.raw, err = s.SyscallConn(); err != nil {
 		s.Close()
