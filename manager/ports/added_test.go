@@ -74,7 +74,7 @@ func TestAnAddedPortThatCannotWorkIsRefused(t *testing.T) {
 	refused(t, err, "does not exist")
 	d.absent.Store(false)
 	must(s.Add("a", 0))
-	for name, want := range map[string]string{"model/a": "is port 1 already", "modle/b": "has model", "model/../b": "a target is", "model/": "a target is", "model/0123456789": "at most 15"} {
+	for name, want := range map[string]string{"model/a": "is port 1 already", "other/b": "has model", "model/../b": "a target is", "model/": "a target is", "model/0123456789": "at most 15"} {
 		_, err := s.Add(name, 0)
 		refused(t, err, want)
 	}
