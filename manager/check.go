@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 
 	"github.com/weirswitch/weir/datapath"
@@ -20,22 +21,16 @@ import (
 
 // Check reports a setting that cannot work.
 func (c *Config) Check() error {
-	_, err := c.check()
-	return err
-}
-
-func (c *Config) check() (warnings []string, err error) {
 	if c.Version != 0 && c.Version != 1 {
-		return nil, fmt.Errorf("the file has version %d, and this weir reads version 1; use a newer weir", c.Version)
+		return fmt.Errorf("the file has version %d, and this weir reads version 1; use a newer weir", c.Version)
 	}
 	if err := oneOf("forwarding", c.Forwarding, "learning", "openflow", "fabric"); err != nil {
-		return nil, err
+		return err
 	}
-	conflicts, err := combine.Check(c.features())
-	if err != nil {
-		return nil, err
+	if _, err := combine.Check(c.features()); err != nil {
+		return err
 	}
-	if err := cmp.Or(
+	return cmp.Or(
 		c.checkPorts(),
 		c.checkNumbers(),
 		c.checkMetrics(),
@@ -47,13 +42,7 @@ func (c *Config) check() (warnings []string, err error) {
 		c.checkSTP(),
 		c.checkOffload(),
 		(&ports.Config{Backend: c.Backend, ZeroCopy: c.ZeroCopy}).Check(bool(c.KernelPath)),
-	); err != nil {
-		return nil, err
-	}
-	for _, conflict := range conflicts {
-		warnings = append(warnings, conflict.Error())
-	}
-	return append(warnings, c.valueWarnings()...), nil
+	)
 }
 
 // A positive is a key whose value must be above zero. Inside the program zero stands for
@@ -81,8 +70,11 @@ func (c *Config) checkNumbers() error {
 	return cmp.Or(err, config.Check())
 }
 
-// valueWarnings names the values that are not applied as they are written.
-func (c *Config) valueWarnings() (warnings []string) {
+// warnings names the checked settings that are not applied as they are written.
+func (c *Config) warnings() (warnings []string) {
+	for _, conflict := range combine.Conflicts(c.features()) {
+		warnings = append(warnings, conflict.Error())
+	}
 	zeros := func(keys yamlfile.Given, list ...positive) {
 		for _, p := range list {
 			if at, written := keys[p.key]; written && p.value == 0 {
@@ -155,7 +147,11 @@ func (p *PortConfig) check() error {
 // maxNameLen is Linux's IFNAMSIZ, less the zero at the end.
 const maxNameLen = 15
 
-// possibleName follows dev_valid_name in Linux.
+// possibleName follows dev_valid_name in Linux, and also takes BACKEND/TARGET.
 func possibleName(name string) bool {
-	return len(name) <= maxNameLen && name != "." && name != ".." && !strings.ContainsAny(name, "/: \t\n\v\f\r\x00")
+	backend, rest, prefixed := strings.Cut(name, "/")
+	if !prefixed || !slices.Contains(ports.Backends(), backend) {
+		rest = name
+	}
+	return len(name) <= maxNameLen && rest != "." && rest != ".." && !strings.ContainsAny(rest, "/: \t\n\v\f\r\x00")
 }

@@ -44,12 +44,11 @@ type Switch struct {
 
 // Start starts a switch. If it fails, nothing stays changed.
 func Start(config Config, log *zap.Logger) (*Switch, error) {
-	warnings, err := config.check()
-	if err != nil {
+	if err := config.Check(); err != nil {
 		return nil, err
 	}
 	s := &Switch{log: log, config: config, lastNames: map[flow.Port]string{}}
-	s.warn(warnings)
+	s.warn(config.warnings())
 	for _, step := range []func() error{
 		s.startIdentity, s.startDatapath, s.startPorts, s.startOffload, s.startNeighbors, s.startStack, s.startOpenFlow, s.startMember, s.startMetrics, s.startAdmin,
 	} {

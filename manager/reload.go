@@ -25,70 +25,65 @@ import (
 // reloadable are the keys that a running switch can change.
 var reloadable = []string{"version", "ports", "ageing", "address-limit", "chains", "middleboxes", "pause-for-updates", "allow-groups", "location-cache"}
 
-// reloadSettings has the name of the controller's call, so that one command serves both.
-const reloadSettings rpc.Route[rpc.None, reloaded] = "reload"
-
-type reloaded struct {
-	Warnings []string `json:"warnings"`
-}
+// These have the names of the controller's calls, so that `weir reload` serves both.
+const (
+	reloadSettings rpc.Route[rpc.None, rpc.None] = "reload"
+	showWarnings   rpc.Route[rpc.None, []string] = "warnings"
+)
 
 // ServeReloads makes `weir reload` apply the settings that load returns. Call it at most once.
 func (s *Switch) ServeReloads(load func() (Config, error)) {
-	rpc.Handle(&s.admin, reloadSettings, func(rpc.None) (r reloaded, err error) {
+	rpc.Handle(&s.admin, reloadSettings, func(rpc.None) (rpc.None, error) {
 		config, err := load()
 		if err == nil {
-			r.Warnings, err = s.reload(config)
+			err = s.Reload(config)
 		}
 		if err != nil {
 			s.log.Error("the reload failed, and the old settings stay", zap.Error(err))
 		} else {
 			s.log.Info("reloaded")
 		}
-		return r, err
+		return rpc.None{}, err
+	})
+	rpc.Handle(&s.admin, showWarnings, func(rpc.None) ([]string, error) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return s.warnings(), nil
 	})
 }
 
 // Reload returns once the new settings are in force, chains included, or leaves the old
 // ones. Ports that were added by `weir port add` stay.
 func (s *Switch) Reload(config Config) error {
-	_, err := s.reload(config)
-	return err
-}
-
-func (s *Switch) reload(config Config) (warnings []string, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
-		return nil, errStopped
+		return errStopped
 	}
-	if warnings, err = config.check(); err != nil {
-		return nil, err
+	if err := config.Check(); err != nil {
+		return err
 	}
 	if err := s.checkReloadable(&config); err != nil {
-		return nil, err
+		return err
 	}
 	plan, err := s.planPorts(&config)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	settings := config.settings(slices.Concat(plan.staying, plan.renamed, plan.coming))
-	conflicts, err := s.stack.Check(settings)
-	if err != nil {
-		return nil, err
-	}
-	for _, c := range conflicts {
-		warnings = append(warnings, c.Error())
+	if err := s.stack.Check(settings); err != nil {
+		return err
 	}
 
 	defer s.shut(plan.coming)()
 	if err := s.addPorts(plan.coming, &config); err != nil {
-		return nil, err
+		return err
 	}
 	defer s.shut(plan.leaving)()
 	if err := s.stack.Configure(settings); err != nil {
 		err = errors.Join(err, s.takeBack(plan.coming))
 		s.stack.SetPorts(s.config.settings(s.ports.List()).Ports) // before those that were to go open again
-		return nil, err
+		return err
 	}
 	s.config = config
 	for _, p := range plan.leaving {
@@ -99,8 +94,17 @@ func (s *Switch) reload(config Config) (warnings []string, err error) {
 	for _, p := range plan.renamed {
 		s.ports.Rename(p.Name)
 	}
-	s.warn(warnings)
-	return warnings, nil
+	s.warn(s.warnings())
+	return nil
+}
+
+// warnings names the settings in force that have no effect.
+func (s *Switch) warnings() []string {
+	list := s.config.warnings()
+	for _, c := range s.stack.Warnings() {
+		list = append(list, c.Error())
+	}
+	return list
 }
 
 func (s *Switch) shut(list []ports.Status) (reopen func()) {

@@ -122,6 +122,12 @@ func printTopology(s *sheet, t api.Topology) {
 	for _, l := range t.Links {
 		s.row(l.A.Switch, l.A.Port, l.B.Switch, l.B.Port, l.Tree)
 	}
+	for _, each := range t.Switches {
+		if each.Problem != "" {
+			s.row()
+			fmt.Fprintf(s, "%s did not join: %s\n", each.Name, each.Problem)
+		}
+	}
 }
 
 func drawTopology(s *sheet, t api.Topology) {

@@ -16,7 +16,6 @@ import (
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
-	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
 
@@ -68,7 +67,7 @@ func serve(ctx context.Context, signals <-chan os.Signal, log *zap.Logger, reloa
 	}
 }
 
-// reloadCommand suits both daemons, which have the same call.
+// reloadCommand suits both daemons, which have the same calls.
 func reloadCommand() *cobra.Command {
 	return newClient("controller", &cobra.Command{
 		Use:   "reload",
@@ -84,12 +83,16 @@ func reloadCommand() *cobra.Command {
 		if dir := statedir.Default("switch"); !c.Flags().Changed("state-dir") && !runs(c.stateDir) && runs(dir) {
 			c.stateDir = dir
 		}
-		type outcome struct{ Warnings []string }
-		return ask(c, rpc.Route[rpc.None, outcome](api.Reload), rpc.None{}, func(_ *sheet, o outcome) {
-			for _, warning := range o.Warnings {
-				fmt.Fprintln(c.ErrOrStderr(), "warning:", textfile.Printable(warning))
+		if err := ask(c, api.Reload, rpc.None{}, func(*sheet, rpc.None) {}); err != nil {
+			return err
+		}
+		// An older controller has no such call, and the reload has succeeded all the same.
+		_ = ask(c, api.ShowWarnings, rpc.None{}, func(_ *sheet, warnings []string) {
+			for _, w := range warnings {
+				fmt.Fprintln(c.ErrOrStderr(), "warning:", w)
 			}
 		})
+		return nil
 	}).Command
 }
 

@@ -56,15 +56,19 @@ func (s *Settings) find(nameOrNumber string) (found flow.Port) {
 	return found
 }
 
-// Check says whether Configure would take the settings. The warnings are of those that have
-// no effect in the network's mode.
-func (s *Stack) Check(next Settings) (warnings []combine.Conflict, err error) {
+// Check says why Configure would refuse the settings, or returns nil.
+func (s *Stack) Check(next Settings) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if _, err := s.check(&next); err != nil {
-		return nil, err
-	}
-	return s.verdict.warnings(next.Uses), nil
+	_, err := s.check(&next)
+	return err
+}
+
+// Warnings lists the settings that have no effect in the network's present mode.
+func (s *Stack) Warnings() []combine.Conflict {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.verdict.warnings(s.settings.Uses)
 }
 
 func (s *Stack) check(next *Settings) (chainsChange bool, err error) {
