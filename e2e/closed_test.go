@@ -108,6 +108,19 @@ func TestARevokedSwitchCarriesNothing(t *testing.T) {
 	}
 }
 
+func TestAnExpelledSwitchForwardsNothingUntilItIsListedAgain(t *testing.T) {
+	begin(t)
+	l := twoSwitches(t, "{version: 1, switches: [s1, s2], chains: {}}", "flags: "+small, "flags: "+small, "a s2, b s2")
+	l.do("a reaches b ping")
+	l.edit("network.yaml", "[s1, s2]", "[s1]")
+	l.do("reload controller", "s2 runs weir show tree => expelled", "a cannot reach b ping", "restart s2", "a cannot reach b ping")
+	wantText(t, l.readiness("s2"), "expelled")
+	l.awaitShut("s1", "s2", true)
+	l.edit("network.yaml", "[s1]", "[s1, s2]")
+	l.do("reload controller", "a reaches b ping")
+	l.awaitShut("s1", "s2", false)
+}
+
 func TestASwitchReloadsOnCommand(t *testing.T) {
 	begin(t)
 	l := up(t, `
@@ -119,6 +132,8 @@ links: [a s1, b s1, fw s1]
 	l.rewrite("s1", "switch.yaml", "{middleboxes: {fw: {at: fw}}, chains: {all: {dst: 10.0.0.2, via: fw}}, ports: [{name: a, cost: 5}]}")
 	wantText(t, l.sh("s1", "weir reload 2>&1"), "warning", "has no effect without stp")
 	l.do("a cannot reach b ping")
+	l.rewrite("s1", "switch.yaml", "\n")
+	wantText(t, l.refused("s1", "weir reload"), "is empty")
 	must(t, os.Remove(filepath.Join(l.Node("s1").StateDir(), "switch.yaml")))
 	wantText(t, l.refused("s1", "weir reload"), "switch.yaml")
 }

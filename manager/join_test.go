@@ -1,10 +1,12 @@
 package manager
 
 import (
+	"errors"
 	"io"
 	"net"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -21,6 +23,7 @@ import (
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/rendezvous"
+	"github.com/weirswitch/weir/internal/rpc"
 	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/manager/internal/member"
 )
@@ -229,4 +232,42 @@ func TestReplicasShareMissesAndStandInForEachOther(t *testing.T) {
 	nstest.Eventually(t, "the loss is reported", both[0].holds(func() bool { return slices.Equal(both[0].reports["g"].Replicas, []int{0}) }))
 	both[1].deaf.Store(false)
 	nstest.Eventually(t, "it is back", healthy)
+}
+
+func TestARevokedSwitchHearsThatItIsExpelledThroughANeighborThatKnowsAlready(t *testing.T) {
+	a := must(identity.NewAuthority())
+	r := newReplica(t, a, 0)
+	wiretest.Pair(t, "hi", "ih", wiretest.Options{})
+	root, leaf := joined(t, a, "h", []*replica{r}, "hi"), joined(t, a, "i", nil, "ih")
+	r.awaitParent(t, "i", "h")
+	r.tell("h", control.Accepts.Of(control.Accept{Revoked: []packet.MAC{leaf.id}}))
+	nstest.Eventually(t, "the port is shut", func() bool { return root.ports.List()[0].Shut != "" })
+	r.note(func() { r.conns["i"].Close(control.Expelled + "it was revoked") })
+	nstest.Eventually(t, "it is closed", func() bool { return strings.Contains(must(leaf.trees(rpc.None{})).Closed, "it was revoked") })
+	wantError(t, leaf.ready(), "expelled")
+}
+
+func TestASwitchThatCannotFollowItsNetworkHangsUpBeforeItAnswers(t *testing.T) {
+	nstest.Require(t)
+	a, socket := must(identity.NewAuthority()), must(net.ListenPacket("udp", "127.0.0.1:0"))
+	l := must(channel.Listen(socket, 0, must(a.ServerTLS(func(identity.Peer, error) error { return nil }))))
+	defer l.Close()
+	c := Config{StateDir: t.TempDir(), Workers: 1, Flows: 1024, Forwarding: "learning"}
+	c.Join, c.Uplinks = filepath.Join(c.StateDir, "join"), []string{socket.LocalAddr().String()}
+	if err := statedir.WriteFile(c.Join, must(a.Enroll("j", time.Now(), time.Hour)).JoinFile()); err != nil {
+		t.Fatal(err)
+	}
+	defer must(Start(c, zap.NewNop())).Close()
+	conn := must(l.Accept(t.Context()))
+	accept := control.Accepts.Of(control.Accept{Enforcement: "flows"}).Append(openflow.Hello{}.Append(nil, 0), 0)
+	must(conn.Main.Write((&openflow.Request{Kind: openflow.KindPorts}).Append(accept, 1)))
+	for in := openflow.NewReader(conn.Main); ; {
+		m, err := in.Next()
+		if err != nil {
+			wantError(t, errors.New(channel.PeersReason(err)), "forwarding: learning cannot be used with enforcement: flows")
+			return
+		} else if m.Type() != openflow.TypeHello {
+			t.Fatalf("it sent a message of type %d", m.Type())
+		}
+	}
 }

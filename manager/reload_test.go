@@ -1,6 +1,7 @@
 package manager
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -246,6 +247,25 @@ func TestValuesThatCannotWorkAreRefused(t *testing.T) {
 		}
 		if err := c.Check(); !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%s: got the error %v, want %q", file, err, want)
+		}
+	}
+}
+
+func TestHarmlessSettingsOfTheReleaseGetAWarning(t *testing.T) {
+	for file, want := range map[string]string{
+		"ports: [a, {name: b, vlan: 10, trunk: []}, {name: c, vlan: 0, trunk: 10}]": "",
+		"flows: 0":                             "switch.yaml:1:1: flows cannot be 0",
+		"ports: [{name: a, address-limit: 0}]": "address-limit cannot be 0",
+		"{cpus: 0-3, workers: 2}":              "only the first 2",
+		"flow-idle: 60d":                       "flow-idle is at most",
+		"stp-priority: 0":                      "no effect without stp",
+	} {
+		var c Config
+		if err := cmp.Or(yamlfile.Decode("switch.yaml", file, &c), c.Check()); err != nil {
+			t.Fatal(err)
+		}
+		if got := strings.Join(c.warnings(), "\n"); !strings.Contains(got, want) || want == "" && got != "" {
+			t.Errorf("%s: got the warnings %q, want %q", file, got, want)
 		}
 	}
 }

@@ -125,3 +125,15 @@ func TestOneHostCannotTakeEveryHandshake(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyTheOtherEndGivesAPeersReason(t *testing.T) {
+	l, c := start(t)
+	near := c.dial(t)
+	far := must(l.Accept(t.Context()))
+	far.Close("expelled: revoked")
+	<-near.Done()
+	<-far.Done()
+	if got, own := PeersReason(near.Err()), PeersReason(far.Err()); got != "expelled: revoked" || own != "" {
+		t.Errorf("the reasons are %q and %q", got, own)
+	}
+}

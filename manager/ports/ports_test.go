@@ -1,6 +1,7 @@
 package ports
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -14,6 +15,7 @@ import (
 	"github.com/weirswitch/weir/internal/netdev"
 	"github.com/weirswitch/weir/internal/netdev/wiretest"
 	"github.com/weirswitch/weir/internal/nstest"
+	"github.com/weirswitch/weir/internal/packet/packettest"
 )
 
 func TestMain(m *testing.M) { nstest.Main(m) }
@@ -169,5 +171,48 @@ func TestDoctor(t *testing.T) {
 	}
 	if after := must(netdev.Lookup("port")); after != before {
 		t.Errorf("changed %+v to %+v", before, after)
+	}
+}
+
+func TestAShutPortCarriesNothingUntilEveryReasonHasGone(t *testing.T) {
+	for _, backend := range []string{hooked, native, packets} {
+		t.Run(backend, func(t *testing.T) {
+			s := newSet(t, backend)
+			near, far := wiretest.Pair(t, "port", "host", wiretest.Options{GRO: true}), wiretest.Pair(t, "other", "host2", wiretest.Options{GRO: true})
+			frame := packettest.UDP(1, 2, 80)
+			wantShut := func(why string) {
+				t.Helper()
+				await(t, s, "it is shut", func(p Status) bool { return p.Carrier && !p.Up && p.Shut == why })
+				for near.Receive(20*time.Millisecond) != nil || far.Receive(time.Millisecond) != nil { // from before
+				}
+				dropped := s.dp.Ports()[0].RxDropped
+				near.Send(frame)
+				far.Send(frame)
+				nstest.Eventually(t, "it counts the frame", func() bool { return s.dp.Ports()[0].RxDropped == dropped+1 })
+				if near.Receive(50*time.Millisecond) != nil || far.Receive(time.Millisecond) != nil {
+					t.Fatal("a frame has passed")
+				}
+			}
+			s.Shut("port", "one")
+			must(s.Add("port", 1))
+			must(s.Add("other", 2))
+			wantShut("one")
+			s.Reopen("port", "one")
+			nstest.Eventually(t, "frames pass both ways", func() bool {
+				near.Send(frame)
+				far.Send(frame)
+				return near.Receive(10*time.Millisecond) != nil && far.Receive(10*time.Millisecond) != nil
+			})
+			s.Shut("port", "two")
+			s.Shut("port", "three")
+			s.Reopen("port", "two")
+			wantShut("three")
+
+			link := must(netlink.LinkByName("port"))
+			check(errors.Join(netlink.LinkSetDown(link), netlink.LinkSetName(link, "new"), netlink.LinkSetUp(link)))
+			await(t, s, "it has its new name", func(p Status) bool { return p.Interface == "new" })
+			s.Rename("new")
+			await(t, s, "it is still shut", func(p Status) bool { return p.Name == "new" && p.Shut == "three" })
+		})
 	}
 }

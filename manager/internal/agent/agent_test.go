@@ -233,3 +233,18 @@ func TestRulesSurviveARestart(t *testing.T) {
 	must(t, os.WriteFile(config.RulesFile, be.AppendUint32(old, crc32.ChecksumIEEE(old)), 0o600))
 	equal(t, "rules whose time ran out meanwhile", len(newRig(t, config).connect().flows()), 0)
 }
+
+func TestAToolThatMayOnlyReadChangesNothing(t *testing.T) {
+	r := newRig(t, Config{})
+	r.Update(func() { r.agent.SetReadOnly(true) })
+	tool, controller := r.pipe(Options{Passive: true}).greet(), r.connect()
+	controller.do(rule(1, 3))
+	for _, m := range []openflow.Appender{
+		rule(1, 2), &openflow.GroupMod{}, &openflow.PortMod{Port: 1}, &openflow.PacketOut{In: 1, Frame: frame},
+		&openflow.SwitchConfig{DropFragments: true}, &openflow.RoleMessage{Role: openflow.RoleMaster},
+	} {
+		tool.refused(m, openflow.ErrNotPermitted)
+	}
+	equal(t, "rules that it reads", len(tool.flows()), 1)
+	equal(t, "ports", r.Pass(1, frame).Ports(), "[3]")
+}

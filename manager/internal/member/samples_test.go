@@ -6,6 +6,7 @@ import (
 
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/manager/internal/neighbor"
 )
 
 // The samples' certificates have expired, which matters only in a handshake.
@@ -24,5 +25,12 @@ func TestSampleRevoked(t *testing.T) {
 	revoked, err := restore[[control.MaxReplicas][]packet.MAC]("testdata/v1", revokedFile)
 	if err != nil || !slices.Equal(revoked[0], []packet.MAC{packet.MACFrom(0x26315534974a)}) {
 		t.Fatal(revoked, err)
+	}
+}
+
+func TestSampleBars(t *testing.T) {
+	bars, err := restore[[]neighbor.Bar]("testdata/v1", barsFile)
+	if err != nil || !slices.Equal(bars, []neighbor.Bar{{Port: "eth1", ID: packet.MACFrom(0x26315534974a), Name: "s2", MAC: packet.MACFrom(0x020000000002)}}) {
+		t.Fatal(bars, err)
 	}
 }
