@@ -32,7 +32,9 @@ func NewTable[T any](limit int, lastUsed func(*T) time.Duration) *Table[T] {
 // Len counts the requests, including those that have timed out.
 func (t *Table[T]) Len() int { return len(t.ring) }
 
-func (t *Table[T]) idle(e *entry[T], now time.Duration) time.Duration { return now - t.lastUsed(&e.value) }
+func (t *Table[T]) idle(e *entry[T], now time.Duration) time.Duration {
+	return now - t.lastUsed(&e.value)
+}
 
 // Find returns the value of a request that still admits replies, or nil.
 func (t *Table[T]) Find(request *flow.Tuple, now time.Duration) *T {

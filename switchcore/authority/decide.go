@@ -51,9 +51,19 @@ func (c *Core) Decide(q *datapath.Query) {
 	case h.Purpose >= purposeAsk:
 		c.adjudicate(q, h, role(h.Purpose-purposeAsk))
 	default:
-		t := edge.ReadTuple(q)
-		c.forward(q, h, &t)
+		c.egress(q, h)
 	}
+}
+
+// egress takes a frame that another switch has judged. If its host has moved on, the
+// verdict was for the wrong place, and is void.
+func (c *Core) egress(q *datapath.Query, h packet.Fabric) {
+	t := edge.ReadTuple(q)
+	if to := c.edge.Host(q, t.DstMAC); h.Purpose != purposePortal && to != nil && to.Switch != c.mesh.ID() {
+		mesh.Refuse(q, flow.DropUnknownHost, "its host has moved to another switch")
+		return
+	}
+	c.forward(q, h, &t)
 }
 
 // ingress takes a frame from a host.
@@ -247,7 +257,7 @@ func (c *Core) forward(q *datapath.Query, h packet.Fabric, t *flow.Tuple) {
 	case to == nil:
 		mesh.Refuse(q, flow.DropUnknownHost, "its host has gone")
 	case to.Switch != c.mesh.ID():
-		h.Dst = to.Switch // also after a host that has just moved on
+		h.Dst = to.Switch
 		c.mesh.Toward(q, h)
 	case h.Purpose == purposePortal && !wrapped:
 		c.edge.HandUp(q)

@@ -13,6 +13,7 @@
 package connections
 
 import (
+	"slices"
 	"time"
 
 	"github.com/weirswitch/weir/controller/internal/hosts"
@@ -78,6 +79,13 @@ func (c *Connection) entry(d Direction) session.End {
 		return c.stops[len(c.stops)-1]
 	}
 	return c.stops[0]
+}
+
+func absent(at session.End) bool { return !at.Switch.Connected() }
+
+// outOfReach reports a connection that the controller cannot stop, since it has no session with its switches.
+func (c *Connection) outOfReach() bool {
+	return !slices.ContainsFunc(c.stops, func(at session.End) bool { return !absent(at) })
 }
 
 // Carrier is a mode's way of taking allowed frames through the switches.

@@ -44,7 +44,7 @@ func (t *Table) reroute() {
 			c.stops = stops
 			t.move(c, Request, hops[Request])
 			t.move(c, Reply, hops[Reply])
-		} else if c.Verdict.Action == policy.Waypoint {
+		} else if c.Verdict.Action == policy.Waypoint && !c.outOfReach() {
 			t.close(c, false)
 		}
 	}
@@ -78,7 +78,7 @@ func (t *Table) joined(s *session.Switch) {
 
 // expelled closes what passes through a switch. Where there is another way, the next frame finds it.
 func (t *Table) expelled(s *session.Switch) {
-	delete(t.outOfReach, s)
+	defer delete(t.outOfReach, s)
 	crosses := func(h paths.Hop) bool { return t.Map.Crosses(&h, s) }
 	for _, c := range t.byRequest {
 		if slices.ContainsFunc(c.Hops[Request], crosses) || slices.ContainsFunc(c.Hops[Reply], crosses) {

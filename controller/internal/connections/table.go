@@ -199,7 +199,11 @@ func (t *Table) close(c *Connection, revoked bool) {
 	t.Edge.Waits.Release(c.frames)
 	t.Outcomes.DropMany(outcome.NoRoute, len(c.frames))
 	t.remember(&c.Tuple)
-	t.carrier.Closed(c, revoked)
+	// An absent switch keeps its rules, so the others must refuse what it sends by them.
+	t.carrier.Closed(c, revoked || slices.ContainsFunc(c.stops, absent))
+	if c.outOfReach() && c.Senders[Request].At == c.entry(Request) && c.Senders[Reply].At == c.entry(Reply) {
+		t.outOfReach[c.entry(Request).Switch] = true
+	}
 }
 
 // Revoke ends a connection that is no longer allowed, and journals why.
@@ -212,15 +216,13 @@ func (t *Table) Revoke(c *Connection, why *policy.Verdict) {
 func (t *Table) Recheck() {
 	t.sweeper.startOver()
 	for _, c := range t.byRequest {
-		if !t.recheck(c) {
-			t.noteOutOfReach(c)
-		}
+		t.recheck(c)
 	}
 }
 
-// recheck closes a connection whose verdict, hosts or middleboxes have changed, and reports
-// whether it stays. If it is still allowed in some other way, its next frame opens it again.
-func (t *Table) recheck(c *Connection) bool {
+// recheck closes a connection whose verdict, hosts or middleboxes have changed.
+// If it is still allowed in some other way, its next frame opens it again.
+func (t *Table) recheck(c *Connection) {
 	from, to := c.Senders[Request], c.Senders[Reply]
 	switch r := t.Judge.Decide(&c.Tuple, from, to); {
 	case !r.Permits():
@@ -229,14 +231,6 @@ func (t *Table) recheck(c *Connection) bool {
 		t.close(c, true)
 	default:
 		c.Verdict = r.Verdict
-	}
-	return !c.closed
-}
-
-// noteOutOfReach takes a connection that was closed. It goes on if no switch on its way could be told.
-func (t *Table) noteOutOfReach(c *Connection) {
-	if !slices.ContainsFunc(c.stops, func(at session.End) bool { return at.Switch.Connected() }) {
-		t.outOfReach[c.entry(Request).Switch] = true
 	}
 }
 

@@ -66,8 +66,51 @@ chains:
   in: {src: 10.0.0.0/8, proto: tcp, port: 80-90, from: s1:3, via: [fw, lb]}
   out: {after: lb, dst: 10.1.0.0/16, via: []}`)
 	f.Fuzz(func(t *testing.T, text string) {
-		if r, err := load(text); err == nil && r.Enforcement != registry.None && !r.Addresses.Subnet.Contains(r.Addresses.Pool.At(7)) {
+		if r, err := load(text); err == nil && r.CheckForPolicy() == nil && !r.Addresses.Subnet.Contains(r.Addresses.Pool.At(7)) {
 			t.Error("the pool leaves the subnet")
 		}
 	})
+}
+
+func TestEverySettingTakesEffectOrIsNamed(t *testing.T) {
+	const box, refused, warned = "middleboxes: {m: {at: s1:1, ", "refused: ", "warning: "
+	for text, want := range map[string]string{
+		box + "drain: on, standby: on, hop: port, health: carrier}}": "",
+		box + "health: through}}":                                    warned + "n.yaml:5:18: a middlebox's health has no effect",
+		box + "stateful: on}}":                                       warned + "stateful has no effect",
+		box + "mac: 020000000009}}":                                  warned + "mac has no effect",
+		box + "rewrites: [dst]}}":                                    warned + "rewrites has no effect",
+		box + "vlan: 10}}":                                           refused + "vlan cannot be used",
+		box + "hop: mac}}":                                           refused + "hop: mac or rewriter cannot be used",
+		box + "}, n: {at: [s1:2, s1:1]}}":                            refused + "share the port s1:1",
+		box + "}}\nhosts: {a: {mac: 020000000001, at: s1:1}}":        refused + "could never be there",
+		"chains: {}":                                                 refused + "chains in network.yaml cannot be used",
+		"enforcement: none":                                          warned + "n.yaml:2:1: policy has no effect",
+		"authority: {replicas: 2}":                                   warned + "the authority key has no effect",
+		"capabilities: {strikes: 3}":                                 warned + "the capabilities key has no effect",
+		"pause-for-updates: on":                                      warned + "pause-for-updates has no effect",
+		"enforcement: authority\nlimits: {flow-idle: 30s}":           warned + "flow-idle has no effect",
+		"enforcement: authority\nlimits: {block: 5s}":                "",
+		"enforcement: authority\naudit: on":                          refused + "audit cannot be used",
+		"portal: {key: k}":                                           warned + "without its cert",
+		"store-ca: ca":                                               warned + "without store",
+		"stale-after: 1s":                                            refused + "from 2s",
+		"journal: {size-mb: 0}":                                      refused + "size-mb",
+		"dns: {upstream: ['192.0.2.1', '[fd00::1]:53', 'fd00::1', 'ns.example:5353']}": "",
+		"dns: {upstream: 'https://192.0.2.1'}":                                         refused + "an upstream is",
+	} {
+		got := ""
+		r, err := load(head + text)
+		if err == nil {
+			err = r.CheckForPolicy()
+		}
+		if err != nil {
+			got = refused + err.Error()
+		} else if len(r.Warnings) > 0 {
+			got = warned + fmt.Sprint(r.Warnings)
+		}
+		if (got == "") != (want == "") || want != "" && (got[:len(refused)] != want[:len(refused)] || !strings.Contains(got, want[len(refused):])) {
+			t.Errorf("%s:\n got %s\nwant %s", text, got, want)
+		}
+	}
 }

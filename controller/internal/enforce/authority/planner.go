@@ -83,7 +83,7 @@ func (pl *planner) apply(r *registry.Registry, p *policy.Policy) {
 
 // settled reports whether the switches use the latest policy and bindings.
 func (pl *planner) settled() bool {
-	return !pl.whole && !pl.recompile && pl.stage == nil
+	return !pl.whole && !pl.recompile && !pl.replace && pl.stage == nil
 }
 
 // rebound takes news of a host, and passes it on at once.
@@ -277,7 +277,7 @@ func (pl *planner) askForCounts() { pl.tell(control.AuthorityConfig{Count: true}
 
 // status describes the generation in use, with the counters as of the last askForCounts.
 func (pl *planner) status() api.Authority {
-	all := api.Authority{Updating: !pl.settled() || pl.replace, Partitions: []api.Partition{}, Lines: []control.LineCount{}}
+	all := api.Authority{Updating: !pl.settled(), Partitions: []api.Partition{}, Lines: []control.LineCount{}}
 	if pl.problem != nil {
 		all.Problem = pl.problem.Error()
 	}
