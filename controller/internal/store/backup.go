@@ -34,9 +34,10 @@ const (
 
 // Backup writes the state as of one instant, and then the journal.
 func (s *Store) Backup(w io.Writer) error {
-	s.mu.Lock()
-	state := maps.Clone(s.state)
-	s.mu.Unlock()
+	var state map[string][]byte
+	if err := s.Update(func(tx *Tx) error { state = maps.Clone(tx.state); return nil }); err != nil {
+		return err
+	}
 	packed := gzip.NewWriter(w)
 	out, records := json.NewEncoder(packed), 0
 	err := out.Encode(line{Format: Format})
@@ -111,22 +112,22 @@ func CheckBackup(r io.Reader) (records int, err error) {
 // must then be opened again.
 func (s *Store) Restore(r io.Reader) error {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	used := len(s.state) > 0
-	s.mu.Unlock()
 	if err := s.backend.scan(journalPrefix, after(journalPrefix), false, func(Change) bool { used = true; return false }); err != nil {
 		return err
 	}
 	if used {
 		return errors.New("the store already holds a network, and was left as it is\n  restore into a new state folder, or under a new prefix in etcd")
 	}
-	if err := s.backend.commit([]Change{{formatKey, []byte(restoring)}}); err != nil {
+	if err := s.restore([]Change{{formatKey, []byte(restoring)}}); err != nil {
 		return err
 	}
 	var batch []Change
 	size := 0
 	if err := readBackup(r, func(c Change) (err error) {
 		if size += len(c.Key) + len(c.Value); len(batch) == restoreRecords || size > restoreBytes && len(batch) > 0 {
-			err = s.backend.commit(batch)
+			err = s.restore(batch)
 			batch, size = nil, len(c.Key)+len(c.Value)
 		}
 		batch = append(batch, c)
@@ -134,5 +135,21 @@ func (s *Store) Restore(r io.Reader) error {
 	}); err != nil {
 		return err
 	}
-	return s.backend.commit(append(batch, Change{formatKey, []byte(strconv.Itoa(Format))}))
+	return s.restore(append(batch, Change{formatKey, []byte(strconv.Itoa(Format))}))
+}
+
+// restore commits a part of a backup. In etcd each part is a turn, so that replicas
+// which are running notice it, and none can write between two parts unnoticed.
+func (s *Store) restore(changes []Change) error {
+	if s.shared == nil {
+		return s.backend.commit(changes)
+	}
+	h, err := s.shared.takeTurn(changes)
+	if errors.Is(err, errBehind) {
+		return errors.New("a controller wrote to the store during the restore\n  stop the controllers, delete the prefix in etcd, and restore again")
+	} else if err != nil {
+		return fmt.Errorf("the store %w", err)
+	}
+	s.shared.turn.Store(&h.turn)
+	return nil
 }

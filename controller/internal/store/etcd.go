@@ -17,6 +17,7 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/stats"
 )
 
 // etcd takes 128 operations in a transaction, counted down through nested ones,
@@ -71,7 +72,21 @@ type etcd struct {
 	ctx     context.Context
 	stop    context.CancelFunc
 	member  atomic.Pointer[member]
+	// generation advances whenever the next answer may come from another history than
+	// the last: with each connection that opens or closes, and each change of member.
+	generation atomic.Uint64
 }
+
+// doubt makes what has been read so far count as unverified.
+func (e *etcd) doubt() { e.generation.Add(1) }
+
+// connections is a stats.Handler that calls itself when a connection opens or closes.
+type connections func()
+
+func (changed connections) HandleConn(context.Context, stats.ConnStats)               { changed() }
+func (connections) HandleRPC(context.Context, stats.RPCStats)                         {}
+func (connections) TagConn(ctx context.Context, _ *stats.ConnTagInfo) context.Context { return ctx }
+func (connections) TagRPC(ctx context.Context, _ *stats.RPCTagInfo) context.Context   { return ctx }
 
 // member is the client in use. Its context ends when another takes its place.
 type member struct {
@@ -88,7 +103,10 @@ func dial(l Location, config *tls.Config) (*etcd, error) {
 	for _, endpoint := range l.Endpoints {
 		client, err := clientv3.New(clientv3.Config{
 			Endpoints: []string{endpoint}, TLS: config, Logger: zap.NewNop(), DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: callTimeout,
-			DialOptions: []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{Backoff: retry, MinConnectTimeout: callTimeout}), grpc.WithNoProxy()},
+			DialOptions: []grpc.DialOption{
+				grpc.WithConnectParams(grpc.ConnectParams{Backoff: retry, MinConnectTimeout: callTimeout}), grpc.WithNoProxy(),
+				grpc.WithStatsHandler(connections(e.doubt)),
+			},
 		})
 		if err != nil {
 			return nil, errors.Join(err, e.close())
@@ -116,6 +134,7 @@ func (e *etcd) call(timeout time.Duration, request func(context.Context, *client
 	}
 	next := e.newMember((m.index + 1) % len(e.clients))
 	if e.member.CompareAndSwap(m, next) {
+		e.doubt()
 		m.cancel()
 	} else {
 		next.cancel()

@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math/rand/v2"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -21,31 +23,66 @@ import (
 	"github.com/weirswitch/weir/internal/nstest"
 )
 
+// server is an etcd on loopback.
+type server struct {
+	t            *testing.T
+	dir          string
+	client, peer string // its addresses
+	command      *exec.Cmd
+	stores       int
+}
+
+// freeAddress is on a loopback address of its own, so that nothing takes the port while
+// the server restarts.
+func freeAddress(t *testing.T) string {
+	l, err := net.Listen("tcp", fmt.Sprintf("127.%d.%d.%d:0", 1+rand.IntN(250), rand.IntN(250), 1+rand.IntN(250)))
+	must(t, err)
+	defer l.Close()
+	return l.Addr().String()
+}
+
 func TestMain(m *testing.M) { nstest.Main(m) }
 
-// startEtcd runs a server in the tests' own network namespace, and returns a maker
-// of empty stores in it.
-func startEtcd(t *testing.T) (fresh func(*testing.T) opener, server *os.Process) {
-	nstest.Require(t)
+func startEtcd(t *testing.T) *server {
 	if _, err := exec.LookPath("etcd"); err != nil {
 		t.Skip("needs etcd: apt-get install etcd-server")
 	}
-	command := exec.Command("etcd", "--data-dir", t.TempDir(), "--heartbeat-interval", "10", "--election-timeout", "100")
-	command.Env = append(os.Environ(), "ETCD_UNSUPPORTED_ARCH="+runtime.GOARCH)
-	must(t, command.Start())
-	t.Cleanup(func() { _ = command.Process.Kill(); _ = command.Wait() })
-	stores := 0
-	fresh = func(*testing.T) opener {
-		stores++
-		l, err := ParseLocation(fmt.Sprint("etcd://127.0.0.1/test", stores))
-		must(t, err)
-		return func() (*Store, error) { return OpenEtcd(l, nil) }
-	}
-	nstest.Eventually(t, "etcd answers", func() bool {
-		s, err := fresh(t)()
+	e := &server{t: t, dir: t.TempDir(), client: freeAddress(t), peer: freeAddress(t)}
+	t.Cleanup(e.stop)
+	e.start()
+	return e
+}
+
+func (e *server) start() {
+	client, peer := "http://"+e.client, "http://"+e.peer
+	e.command = exec.Command("etcd", "--data-dir", e.dir, "--heartbeat-interval", "10", "--election-timeout", "100",
+		"--listen-client-urls", client, "--advertise-client-urls", client,
+		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer)
+	e.command.Env = append(os.Environ(), "ETCD_UNSUPPORTED_ARCH="+runtime.GOARCH)
+	must(e.t, e.command.Start())
+	nstest.Eventually(e.t, "etcd answers", func() bool {
+		s, err := e.at("ping")()
 		return err == nil && s.Close() == nil
 	})
-	return fresh, command.Process
+}
+
+func (e *server) stop() {
+	if e.command != nil && e.command.Process != nil {
+		_ = e.command.Process.Kill()
+		_ = e.command.Wait()
+	}
+}
+
+func (e *server) at(prefix string) opener {
+	l, err := ParseLocation("etcd://" + e.client + "/" + prefix)
+	must(e.t, err)
+	return func() (*Store, error) { return OpenEtcd(l, nil) }
+}
+
+// fresh makes an empty store.
+func (e *server) fresh(*testing.T) opener {
+	e.stores++
+	return e.at(fmt.Sprint("test", e.stores))
 }
 
 func opened(t *testing.T, open opener) *Store {
@@ -56,7 +93,7 @@ func opened(t *testing.T, open opener) *Store {
 }
 
 func TestEtcd(t *testing.T) {
-	fresh, _ := startEtcd(t)
+	fresh := startEtcd(t).fresh
 	suite(t, fresh)
 	t.Run("a newer store is refused", func(t *testing.T) {
 		open := fresh(t)
@@ -78,8 +115,8 @@ func TestEtcd(t *testing.T) {
 }
 
 func TestReplicasAgreeAndKnowWhenTheyMayNot(t *testing.T) {
-	fresh, server := startEtcd(t)
-	open := fresh(t)
+	e := startEtcd(t)
+	open, server := e.fresh(t), e.command.Process
 	var replicas [3]*Store
 	var seen [3]atomic.Int64
 	var writers sync.WaitGroup
@@ -112,7 +149,7 @@ func TestReplicasAgreeAndKnowWhenTheyMayNot(t *testing.T) {
 }
 
 func TestABackupRestoresWholeIntoEitherStore(t *testing.T) {
-	inEtcd, _ := startEtcd(t)
+	inEtcd := startEtcd(t).fresh
 	inFile := func(t *testing.T) opener {
 		path := filepath.Join(t.TempDir(), "store.db")
 		return func() (*Store, error) { return OpenFile(path) }

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -32,7 +33,8 @@ type Replica struct {
 
 // Standing is a replica's place among the others, as of its last beat.
 type Standing struct {
-	// Age is the most by which the copy of the state may be out of date.
+	// Age is the most by which the copy of the state may be out of date. It is the
+	// largest duration while the copy is known not to be the store's.
 	Age      time.Duration
 	Replicas []Replica // the longest serving first
 	Failures uint64
@@ -46,8 +48,9 @@ type presence struct {
 	failure  atomic.Pointer[error]
 	broken   atomic.Pointer[error]
 
-	lease clientv3.LeaseID // the beat's own, like told
-	told  string
+	// Only the heartbeat uses these.
+	lease  clientv3.LeaseID
+	listed string // the listing as it was last written
 }
 
 // Shared reports a store that other replicas may change.
@@ -61,6 +64,8 @@ func (s *Store) Standing() Standing {
 	}
 	standing := Standing{Age: time.Since(*sh.fresh.Load()), Replicas: *sh.replicas.Load(), Failures: sh.failures.Load()}
 	if err := sh.broken.Load(); err != nil {
+		standing.Age, standing.Err = math.MaxInt64, *err
+	} else if err := sh.refusal.Load(); err != nil {
 		standing.Age, standing.Err = math.MaxInt64, *err
 	} else if err := sh.failure.Load(); err != nil {
 		standing.Err = *err
@@ -105,14 +110,18 @@ func (s *Store) Attend(life time.Duration, self func() Replica) (err error) {
 // reached that, it is known to have been current when the beat began.
 func (s *Store) beat(life, timeout time.Duration, self Replica) error {
 	sh, began := s.shared, time.Now()
+	if err := s.verify(timeout); err != nil {
+		return fmt.Errorf("the store %w", err)
+	}
+	last := *sh.turn.Load()
 	var answer *clientv3.TxnResponse
 	var taken bool
 	if err := sh.call(timeout, func(ctx context.Context, c *clientv3.Client) (err error) {
 		if taken, err = sh.list(ctx, c, life, self); err != nil || taken {
 			return err
 		}
-		answer, err = c.Txn(ctx).Then(clientv3.OpGet(sh.prefix+turnKey),
-			clientv3.OpGet(sh.prefix+presencePrefix, clientv3.WithPrefix(), clientv3.WithSort(clientv3.SortByCreateRevision, clientv3.SortAscend))).Commit()
+		listings := clientv3.OpGet(sh.prefix+presencePrefix, clientv3.WithPrefix(), clientv3.WithSort(clientv3.SortByCreateRevision, clientv3.SortAscend))
+		answer, err = c.Txn(ctx).Then(append(sh.getHead(), listings)...).Commit()
 		return err
 	}); err != nil {
 		return fmt.Errorf("the store %w", err)
@@ -120,27 +129,46 @@ func (s *Store) beat(life, timeout time.Duration, self Replica) error {
 		return ErrTaken
 	}
 	var replicas []Replica
-	for _, kv := range answer.Responses[1].GetResponseRange().Kvs {
+	for _, kv := range answer.Responses[2].GetResponseRange().Kvs {
 		var r Replica
 		if json.Unmarshal(kv.Value, &r) == nil {
 			replicas = append(replicas, r)
 		}
 	}
-	if sh.replicas.Store(&replicas); !slices.Contains(replicas, self) {
-		sh.told = ""
+	sh.replicas.Store(&replicas)
+	if !slices.Contains(replicas, self) {
+		sh.listed = ""
 		return errors.New("this replica's listing had run out")
 	}
-	for _, kv := range answer.Responses[0].GetResponseRange().Kvs {
-		if kv.ModRevision > sh.turn.Load() {
-			s.mu.Lock()
-			err := s.catchUp(kv.ModRevision)
-			if s.mu.Unlock(); err != nil {
-				return fmt.Errorf("the store %w", err)
-			}
+	if h := headOf(answer); h != (head{last, strconv.Itoa(Format)}) || sh.inDoubt() {
+		s.mu.Lock()
+		err := s.catchUp(last, h)
+		s.mu.Unlock()
+		if err != nil {
+			return fmt.Errorf("the store %w", err)
 		}
 	}
 	sh.fresh.Store(&began)
 	return nil
+}
+
+// verify reads a copy that is in doubt again. That may take long, so a small request
+// first shows within the timeout whether the member answers.
+func (s *Store) verify(timeout time.Duration) error {
+	sh := s.shared
+	if !sh.inDoubt() {
+		return nil
+	}
+	if err := sh.call(timeout, func(ctx context.Context, c *clientv3.Client) error {
+		_, err := c.Get(ctx, sh.prefix+turnKey)
+		return err
+	}); err != nil {
+		return err
+	}
+	sh.listed = "" // the listing may have gone back too
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.readAll()
 }
 
 func (sh *shared) list(ctx context.Context, c *clientv3.Client, life time.Duration, self Replica) (taken bool, err error) {
@@ -156,10 +184,10 @@ func (sh *shared) list(ctx context.Context, c *clientv3.Client, life time.Durati
 		if err != nil {
 			return false, err
 		}
-		sh.lease, sh.told = grant.ID, ""
+		sh.lease, sh.listed = grant.ID, ""
 	}
 	text, err := json.Marshal(self)
-	if err != nil || string(text) == sh.told {
+	if err != nil || string(text) == sh.listed {
 		return false, err
 	}
 	key := fmt.Sprint(sh.prefix, presencePrefix, self.Number)
@@ -176,15 +204,19 @@ func (sh *shared) list(ctx context.Context, c *clientv3.Client, life time.Durati
 	}
 	put, err := c.Txn(ctx).If(clientv3.Compare(clientv3.ModRevision(key), "=", revision)).Then(clientv3.OpPut(key, string(text), clientv3.WithLease(sh.lease))).Commit()
 	if err == nil && put.Succeeded {
-		sh.told = string(text)
+		sh.listed = string(text)
 	}
 	return false, err
 }
 
 // leave ends the background work and withdraws the listing, so that others need
 // not wait for it to run out.
-func (sh *shared) leave() {
+func (s *Store) leave() {
+	sh := s.shared
 	sh.stop()
+	s.mu.Lock() // a watch that is being started has been counted once this is held
+	sh.endWatch()
+	s.mu.Unlock()
 	sh.running.Wait()
 	if sh.lease != 0 {
 		ctx, cancel := context.WithTimeout(context.Background(), beatTimeout)

@@ -6,7 +6,6 @@
 package store
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -85,7 +84,7 @@ func open(b backend) (*Store, error) {
 
 func checkFormat(text string) error {
 	if text == restoring {
-		return fmt.Errorf("%w: a restore into it was cut short", ErrDamaged)
+		return fmt.Errorf("%w: a restore into it is under way, or was cut short", ErrDamaged)
 	}
 	format, err := strconv.Atoi(text)
 	if err != nil || format < 1 {
@@ -100,7 +99,7 @@ func checkFormat(text string) error {
 // Close releases the backend.
 func (s *Store) Close() error {
 	if s.shared != nil {
-		s.shared.leave()
+		s.leave()
 	}
 	return s.backend.close()
 }
@@ -144,30 +143,30 @@ func (s *Store) Update(change func(*Tx) error) error {
 }
 
 func (s *Store) attempt(change func(*Tx) error) error {
-	tx := &Tx{state: s.state, changed: map[string][]byte{}}
-	if err := change(tx); err != nil || len(tx.order) == 0 {
-		return err
-	}
-	changes := make([]Change, len(tx.order))
-	for i, key := range tx.order {
-		changes[i] = Change{key, tx.changed[key]}
-	}
 	if s.shared != nil {
-		turn, err := s.shared.takeTurn(changes)
-		switch {
-		case err == nil:
-			return s.advance(changes, turn)
-		case !errors.Is(err, errBehind):
-			return err
-		case turn < s.shared.turn.Load(): // etcd was restored from a snapshot
-			return cmp.Or(s.readAll(), err)
-		}
-		return cmp.Or(s.catchUp(turn), err)
+		return s.attemptShared(change)
+	}
+	changes, err := s.run(change)
+	if err != nil || len(changes) == 0 {
+		return err
 	}
 	if err := s.backend.commit(changes); err != nil {
 		return err
 	}
 	return s.deliver(changes)
+}
+
+// run lists what a transaction would change.
+func (s *Store) run(change func(*Tx) error) ([]Change, error) {
+	tx := &Tx{state: s.state, changed: map[string][]byte{}}
+	if err := change(tx); err != nil {
+		return nil, err
+	}
+	changes := make([]Change, len(tx.order))
+	for i, key := range tx.order {
+		changes[i] = Change{key, tx.changed[key]}
+	}
+	return changes, nil
 }
 
 func (s *Store) deliver(changes []Change) (err error) {
@@ -192,6 +191,9 @@ func (s *Store) Write(records []Change) error {
 	changes := make([]Change, len(records))
 	for i, r := range records {
 		changes[i] = Change{journalPrefix + r.Key, r.Value}
+	}
+	if s.shared != nil {
+		return s.shared.write(changes)
 	}
 	return s.backend.commit(changes)
 }
