@@ -266,6 +266,5 @@ func (c *Controller) publish(n, base *network) error {
 		return err
 	}
 	c.settle()
-	c.awaitReplicas()
-	return nil
+	return c.awaitReplicas(n.version)
 }

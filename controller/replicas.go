@@ -116,7 +116,7 @@ func (c *Controller) alone() bool { return c.network.Load().Enforcement != regis
 
 var errStandby = errors.New("this replica is on standby")
 
-// ready is why this controller must not give orders to switches, or nil. It takes
+// ready is why this controller must not send anything to switches, or nil. It takes
 // no lock, since it is asked before every write to a switch.
 func (c *Controller) ready() error {
 	if err := context.Cause(c.ctx); err != nil || !c.store.Shared() {
@@ -190,15 +190,39 @@ func (c *Controller) startReplica() error {
 	return nil
 }
 
-// awaitReplicas returns once every replica has this one's files in force, or must
-// have let go of its switches.
-func (c *Controller) awaitReplicas() {
-	for start := time.Now(); time.Since(start) < c.storage.StaleAfter && c.ctx.Err() == nil; time.Sleep(watchPeriod) {
-		version := c.network.Load().version
-		if !slices.ContainsFunc(c.store.Standing().Replicas, func(r store.Replica) bool { return r.Files != "" && r.Files != version }) {
-			return
+// awaitReplicas returns nil once every replica has this version of the files in force,
+// or has let go of its switches. A listing outlives its replica's readiness, so one that
+// is no longer listed serves nobody.
+func (c *Controller) awaitReplicas(version string) error {
+	// Long enough for a dead replica's listing to run out, which an election in etcd restarts.
+	timeout := 2 * (c.storage.StaleAfter + time.Second)
+	for start := time.Now(); ; time.Sleep(watchPeriod) {
+		waited := time.Since(start)
+		standing := c.store.Standing()
+		if c.network.Load().version != version {
+			return errors.New("other files have taken the place of these, by a reload on another replica or a restore of the store\n  to put these in force, run again: weir reload")
+		}
+		err := cmp.Or(context.Cause(c.ctx), unconfirmed(standing, version, waited))
+		if err == nil {
+			return nil
+		} else if waited > timeout || c.ctx.Err() != nil {
+			return fmt.Errorf("the files are in the store, but may not be in force everywhere: %w\n  see: weir show replicas", err)
 		}
 	}
+}
+
+// unconfirmed says why a standing does not show that every replica has a version of the
+// files which was published this long ago, or is nil.
+func unconfirmed(standing store.Standing, version string, ago time.Duration) error {
+	if standing.Age > ago {
+		return fmt.Errorf("the other replicas cannot be asked: %w", cmp.Or(standing.Err, os.ErrDeadlineExceeded))
+	}
+	for _, r := range standing.Replicas {
+		if r.Files != "" && r.Files != version {
+			return fmt.Errorf("replica %d has not taken them", r.Number)
+		}
+	}
+	return nil
 }
 
 func (c *Controller) replicas(rpc.None) (api.Replicas, error) {
