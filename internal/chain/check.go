@@ -149,6 +149,10 @@ func (c Config) checkChain(ch *Chain, r *Rules) error {
 		return errors.New("has both from and after; keep one")
 	case len(ch.Port)+len(ch.SrcPort) > 0 && slices.ContainsFunc(ch.Proto, func(p Proto) bool { return !packet.Proto(p).HasPorts() }):
 		return errors.New("names ports for a protocol that has none")
+	case len(ch.Via) > 0 && len(ch.Src) > 0 && !slices.ContainsFunc(ch.Src, func(p Prefix) bool { return p.usableWith(ch.Dst) }):
+		return errors.New("matches no packet, since its src and dst are of different IP versions; write a chain for each version")
+	case len(ch.Via) > 0 && slices.ContainsFunc(slices.Concat(ch.Src, ch.Dst), func(p Prefix) bool { return p.Addr().Is4In6() }):
+		return errors.New("has an address that starts with ::ffff:, which no IPv4 packet matches; write it as IPv4")
 	case ch.After != "" && c.leadsTo(ch, ch.After, map[*Chain]bool{}):
 		return fmt.Errorf("is a loop: the segments after it lead back to %q", ch.After)
 	case ch.After != "" && r.types[ch.After].Transparent() && !c.anyChain(func(o *Chain) bool { return slices.Contains(o.Via, ch.After) }):

@@ -83,9 +83,10 @@ func (p Proto) String() string {
 	return strconv.Itoa(int(p))
 }
 
-func (p Proto) covers(q Proto) bool {
-	return p == q || packet.Proto(p).IsICMP() && packet.Proto(q).IsICMP()
-}
+// IsICMP reports either version's number. A selector does not tell them apart.
+func (p Proto) IsICMP() bool { return p == Proto(packet.ProtoICMP) || p == Proto(packet.ProtoICMPv6) }
+
+func (p Proto) covers(q Proto) bool { return p == q || p.IsICMP() && q.IsICMP() }
 
 // Prefix is a network, or one address.
 type Prefix struct{ netip.Prefix }
@@ -103,6 +104,12 @@ func (p *Prefix) UnmarshalText(text []byte) error {
 }
 
 func (p Prefix) covers(q Prefix) bool { return p.Bits() <= q.Bits() && p.Contains(q.Addr()) }
+
+// usableWith reports whether a packet can have this address at one end, and one of the
+// list at the other.
+func (p Prefix) usableWith(list []Prefix) bool {
+	return len(list) == 0 || slices.ContainsFunc(list, func(q Prefix) bool { return q.Addr().Is4() == p.Addr().Is4() })
+}
 
 // Ports is a range of transport ports, written 80 or 8000-8099.
 type Ports struct{ Low, High uint16 }
