@@ -143,6 +143,9 @@ func (c *Core) choose(q *datapath.Query, hop chain.Hop, side chain.Side, t chain
 	if len(boxes) == 0 {
 		return nil
 	}
+	if len(boxes) > 1 {
+		t = connectionOf(q, t)
+	}
 	serves := func(b *instance) bool {
 		return b != nil && b.kind == hop.Type && !b.idle && (b.side == "" || b.side == cmp.Or(side, chain.Main)) && c.alive(b)
 	}

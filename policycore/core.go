@@ -5,6 +5,8 @@
 //	(inner)   forwards it, seeing the header's addresses as the Ethernet ones
 //	out.go    puts the header on toward switches, and takes it off elsewhere
 //
+// On the way into and out of a box, domains.go keeps a frame in its VLAN or group.
+//
 // The inner core sees a steered frame with the trait InSteered, and need not
 // know more. Its VLAN edits go to the frame inside. A header that it wraps goes
 // outside ours, and while that is on, its outputs are left alone.
@@ -17,6 +19,7 @@ import (
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/chain"
 	"github.com/weirswitch/weir/internal/flow"
+	"github.com/weirswitch/weir/internal/packet"
 )
 
 // Options are the settings of a Core.
@@ -55,6 +58,7 @@ type Core struct {
 	counts   map[counter]*datapath.Account
 
 	forward, reverse pins
+	crossings        crossings
 	nextAnnouncement time.Duration
 	actions          []flow.Action // the inner core's, while they are rewritten
 }
@@ -64,6 +68,7 @@ func New(cache *datapath.Cache, inner datapath.Core, options Options) *Core {
 	return &Core{
 		cache: cache, inner: inner, options: options, ports: map[flow.Port]Port{}, up: map[flow.Port]bool{},
 		failed: map[string]bool{}, counts: map[counter]*datapath.Account{}, forward: pins{cache: cache}, reverse: pins{cache: cache},
+		crossings: crossings{pairs: map[macPair][]*crossing{}, perDomain: map[uint16]int{}, confined: map[string]int{}, peers: map[packet.MAC]peerLeg{}},
 	}
 }
 
@@ -78,7 +83,8 @@ func (c *Core) SetPort(n flow.Port, p Port) {
 	if c.ports[n] == p {
 		return
 	}
-	if c.ports[n] = p; p == (Port{}) {
+	c.ports[n] = p
+	if p == (Port{}) {
 		delete(c.ports, n)
 	}
 	c.rebuild()
@@ -91,9 +97,10 @@ func (c *Core) Apply(o chain.Order) error {
 	}
 	old := c.order
 	if old.Active != nil && o.Prepared != nil && old.Active.Version == o.Prepared.Version {
-		o.Active, o.Prepared = o.Prepared, nil // a frame has brought the news already
+		o.Active, o.Prepared = o.Prepared, nil // a frame of that version has activated it already
 	}
-	if c.order = o; old.Active == o.Active && (old.Prepared == nil) == (o.Prepared == nil) && slices.Equal(old.Dead, o.Dead) {
+	c.order = o
+	if old.Active == o.Active && (old.Prepared == nil) == (o.Prepared == nil) && slices.Equal(old.Dead, o.Dead) {
 		return nil
 	}
 	c.rebuild()
@@ -109,18 +116,21 @@ func (c *Core) SetFailed(box string, failed bool) {
 	if c.failed[box] == failed {
 		return
 	}
-	if c.failed[box] = true; !failed {
+	if failed {
+		c.failed[box] = true
+	} else {
 		delete(c.failed, box)
 	}
 	c.cache.Revoke(&c.settings)
 }
 
-// Port passes the news on.
+// Port tells the inner core, and reconsiders the boxes on the port.
 func (c *Core) Port(n flow.Port, up bool) {
 	_, known := c.up[n]
 	c.up[n] = up
 	c.inner.Port(n, up)
-	if c.nextAnnouncement = 0; !known {
+	c.nextAnnouncement = 0
+	if !known {
 		c.rebuild()
 	} else if c.steering != nil && len(c.steering.at[n]) > 0 {
 		c.cache.Revoke(&c.settings)
@@ -132,6 +142,7 @@ func (c *Core) Tick(now time.Duration) {
 	c.inner.Tick(now)
 	c.forward.expire(now)
 	c.reverse.expire(now)
+	c.expireCrossings(now)
 	if c.steering != nil && now >= c.nextAnnouncement {
 		c.nextAnnouncement = now + announcePeriod
 		c.announce()

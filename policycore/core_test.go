@@ -82,7 +82,7 @@ func TestStatefulFlowsStayPut(t *testing.T) {
 	if n.switches[0].Simulator.Tick(time.Second); n.switches[0].Status().Pinned == 0 {
 		t.Error("nothing is pinned")
 	}
-	if n.switches[0].Simulator.Tick(2 * pinIdle); n.switches[0].Status().Pinned != 0 {
+	if n.switches[0].Simulator.Tick(3 * time.Hour); n.switches[0].Status().Pinned != 0 {
 		t.Error("idle flows stay pinned")
 	}
 }

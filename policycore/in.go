@@ -56,7 +56,7 @@ func (c *Core) Decide(q *datapath.Query) {
 		c.relay(q)
 	case q.Has(packet.InFabric):
 		t, steerable := tupleOf(q)
-		c.pass(q, &passage{barred: steerable && c.steering.main.Classify(t).Selected()})
+		c.pass(q, &passage{unsteered: steerable && c.steering.main.Classify(t).Selected()})
 	default:
 		c.admit(q, trusted)
 	}
@@ -80,14 +80,64 @@ func tupleOf(q *datapath.Query) (t chain.Tuple, steerable bool) {
 		return t, false
 	}
 	q.Read(flow.IPProto, flow.SrcPort, flow.DstPort)
-	t.Src, t.Dst = q.Key.IPs()
-	first, second := q.Key.Ports()
-	if t.Proto = q.Key.Proto(); t.Proto.HasPorts() {
-		t.SrcPort, t.DstPort = first, second
-	}
-	discovery := t.Src.Is6() && t.Proto == packet.ProtoICMPv6 && (first == packet.ICMPv6Solicit || first == packet.ICMPv6Advert) && !q.Has(packet.Fragment)
+	t = fiveTuple(&q.Key)
+	icmpType, _ := q.Key.Ports()
+	discovery := t.Src.Is6() && t.Proto == packet.ProtoICMPv6 && (icmpType == packet.ICMPv6Solicit || icmpType == packet.ICMPv6Advert) && !q.Has(packet.Fragment)
 	group := q.Key.MAC(flow.EthDst).IsGroup() && (t.Dst.IsMulticast() || t.Dst == netip.AddrFrom4([4]byte{255, 255, 255, 255}))
 	return t, !discovery && !group
+}
+
+// opens reports a frame that can only start an exchange: a SYN without ACK, or an ICMP
+// message that has replies.
+func opens(q *datapath.Query) bool {
+	t := q.Key.Tuple()
+	return q.Has(packet.Opens) || isICMP(&q.Key) && t.HasReplies()
+}
+
+// isICMP reports the ICMP of the frame's own IP version.
+func isICMP(k *flow.Key) bool {
+	return k.Type() == packet.TypeIPv4 && k.Proto() == packet.ProtoICMP || k.Type() == packet.TypeIPv6 && k.Proto() == packet.ProtoICMPv6
+}
+
+// connectionOf is the tuple by which a frame's instance is chosen. An ICMP error counts as
+// a reply to the packet that it quotes, since only that packet's instance will know it.
+func connectionOf(q *datapath.Query, t chain.Tuple) chain.Tuple {
+	if !isICMP(&q.Key) {
+		return t
+	}
+	var l packet.Layout
+	l.Parse(q.Frame, true)
+	quoted := l.Quoted(q.Frame)
+	if quoted == nil {
+		return t
+	}
+	q.Once = true
+	k := flow.KeyOf(quoted, 0)
+	return fiveTuple(&k).Reverse()
+}
+
+func fiveTuple(k *flow.Key) chain.Tuple {
+	t := chain.Tuple{Proto: k.Proto()}
+	t.Src, t.Dst = k.IPs()
+	if t.Proto.HasPorts() {
+		t.SrcPort, t.DstPort = k.Ports()
+	}
+	return t
+}
+
+// start is the first step of a frame from a host. On an access port it has no tag to show
+// its VLAN, which still makes it a request of a chain from there. What is a reply without
+// that stays one, so that a chain's two ends may share a VLAN.
+func (c *Core) start(q *datapath.Query, class chain.Class, origin chain.Origin) chain.Step {
+	step := class.Start(&origin)
+	if c.grouped() || origin.VLAN != 0 || step.Path != nil && step.Path.Reply {
+		return step
+	}
+	origin.VLAN, _ = c.domain(q)
+	if inVLAN := class.Start(&origin); inVLAN.Path != nil {
+		return inVLAN
+	}
+	return step
 }
 
 // admit is the in stage for a frame without a header.
@@ -120,8 +170,16 @@ func (c *Core) admit(q *datapath.Query, relayed bool) {
 	}
 	var step chain.Step
 	class := s.rules(side).Classify(t)
+	// A selector takes either number for ICMP, and would let this pass as that.
+	if class.Selected() && chain.Proto(t.Proto).IsICMP() && !isICMP(&q.Key) {
+		drop(q, flow.DropMalformed, "it carries the ICMP of the other IP version")
+		return
+	}
+	if class.DependsOnOpening() && opens(q) {
+		class = class.Opening()
+	}
 	if from == nil {
-		step = class.Start(&origin)
+		step = c.start(q, class, origin)
 	} else {
 		step = class.Leave(chain.Hop{Type: from.box.kind, Reply: from.index == 0}, &origin)
 	}
@@ -137,11 +195,10 @@ func (c *Core) admit(q *datapath.Query, relayed bool) {
 	case !class.Selected():
 		c.pass(q, &passage{})
 		return
-	case step.Next == chain.Hop{}:
-	case dst.IsGroup():
+	case dst.IsGroup() && (step.Next != chain.Hop{} || from != nil && from.box.Transparent()):
 		drop(q, flow.DropNoChain, "a chain does not carry a unicast packet to a group's MAC address")
 		return
-	default:
+	case step.Next != chain.Hop{}:
 		box := c.choose(q, step.Next, side, t)
 		if box == nil {
 			drop(q, flow.DropNoInstance, "no instance of "+step.Next.Type+" can take the frame")
@@ -160,7 +217,9 @@ func (c *Core) admit(q *datapath.Query, relayed bool) {
 		q.Do(flow.Action{Op: flow.OpPopVLAN})
 		q.Key.Set(flow.VLANID, 0)
 	}
-	c.pass(q, &p)
+	if from == nil || c.leaveBox(q, from) {
+		c.pass(q, &p)
+	}
 }
 
 func (c *Core) version() uint8 { return uint8(c.order.Active.Version & versionBits) }
@@ -194,8 +253,11 @@ func explain(q *datapath.Query, from *leg, step chain.Step) {
 func (c *Core) relay(q *datapath.Query) {
 	h := packet.Steered{Dst: q.Key.MAC(flow.SteeredDst), Src: q.Key.MAC(flow.SteeredSrc), Info: uint8(q.Key.Get(flow.SteeredInfo))}
 	// Only neighboring versions are safe together, and a newer one was adopted.
-	p := passage{steered: true, worn: true, header: h, stale: h.Info&formatBit != 0 || (c.version()-h.Info)&versionBits > 1}
+	p := passage{steered: true, wrapped: true, header: h, stale: h.Info&formatBit != 0 || (c.version()-h.Info)&versionBits > 1}
 	to, from := c.steering.legs[h.Dst], c.steering.legs[h.Src]
+	if from != nil && q.Key.Type() == typeNotice {
+		c.hearLeg(q, from)
+	}
 	if from != nil && from.box.Stateful {
 		p.tuple, _ = tupleOf(q)
 	}
@@ -205,6 +267,11 @@ func (c *Core) relay(q *datapath.Query) {
 	}
 	if h.Info>>redirectShift == maxRedirects {
 		drop(q, flow.DropRedirects, to.box.name+" is dead, and the frame was redirected too often")
+		return
+	}
+	domain, admitted := c.domain(q)
+	if !admitted {
+		c.pass(q, &p) // for the inner core to drop
 		return
 	}
 	p.tuple, _ = tupleOf(q)
@@ -225,8 +292,9 @@ func (c *Core) relay(q *datapath.Query) {
 	// The frame may go back the way it came, so it starts afresh from this
 	// switch, with a source that others have learned to be here.
 	q.Do(flow.Unwrap(packet.SteeredLen))
+	c.restate(q, domain)
 	q.Key.Set(flow.InPort, uint64(flow.PortController))
-	p.worn, p.header = false, packet.Steered{Dst: box.entry(hop.Reply).address, Src: to.address, Info: h.Info + 1<<redirectShift}
+	p.wrapped, p.header = false, packet.Steered{Dst: box.entry(hop.Reply).address, Src: to.address, Info: h.Info + 1<<redirectShift}
 	c.count(q, counter{box: dead.name, redirected: true})
 	c.pass(q, &p)
 }

@@ -12,28 +12,29 @@ import (
 
 // passage is what the in stage tells the out stage.
 type passage struct {
-	steered bool
-	header  packet.Steered
-	tuple   chain.Tuple // set if the header's source is a stateful box
-	worn    bool        // the header is on the frame
-	stale   bool        // its version forbids delivery
-	barred  bool        // it lacks the header that it should have, which forbids delivery
-	notice  bool        // an announcement, which is for switches only
+	steered   bool
+	header    packet.Steered
+	tuple     chain.Tuple // set if the header's source is a stateful box
+	wrapped   bool        // the header is on the frame
+	stale     bool        // its version forbids delivery
+	unsteered bool        // it lacks the header that it should have, which forbids delivery
+	notice    bool        // an announcement, which is for switches only
 }
 
 // layers is what is around the frame at some point in a list of actions.
 type layers struct {
-	worn  bool
-	outer int // bytes of the inner core's headers
+	wrapped bool
+	outer   int // bytes of the inner core's headers
 }
 
 // pass has the inner core decide, and rewrites its actions.
 func (c *Core) pass(q *datapath.Query, p *passage) {
-	in, now := q.Key.In(), layers{worn: p.worn}
+	in, now := q.Key.In(), layers{wrapped: p.wrapped}
 	if q.Has(packet.InFabric) {
 		now.outer = packet.FabricLen
 	}
 	var to *leg
+	pair := macPair{src: q.Key.MAC(flow.EthSrc), dst: q.Key.MAC(flow.EthDst)}
 	if p.steered {
 		p.notice = q.Key.Type() == typeNotice
 		q.Key.SetMAC(flow.EthDst, p.header.Dst)
@@ -47,14 +48,17 @@ func (c *Core) pass(q *datapath.Query, p *passage) {
 	start := len(q.Actions)
 	c.inner.Decide(q)
 	c.actions, q.Actions = append(c.actions[:0], q.Actions[start:]...), q.Actions[:start]
-	if to != nil && to.port == in && q.Drop == flow.DropSamePort && !p.worn {
-		c.actions = append(c.actions, flow.Output(in)) // two boxes may share a port
+	if to != nil && to.port == in && q.Drop == flow.DropSamePort && !p.wrapped {
+		// Two boxes may share a port. Any edits were for the other ports of a flood.
+		c.actions = append(c.actions[:0], flow.Output(in))
 	}
-	wear := func(on bool) {
-		if on = on && p.steered; now.outer > 0 || now.worn == on {
+	setHeader := func(on bool) {
+		on = on && p.steered
+		if now.outer > 0 || now.wrapped == on {
 			return
 		}
-		if now.worn = on; on {
+		now.wrapped = on
+		if on {
 			var b [packet.SteeredLen]byte
 			q.Do(flow.Wrap(p.header.Append(b[:0])))
 		} else {
@@ -71,16 +75,17 @@ func (c *Core) pass(q *datapath.Query, p *passage) {
 		case a.Op == flow.OpUnwrap:
 			now.outer -= int(a.Arg)
 		case a.Op == flow.OpWrap:
-			wear(true)
+			setHeader(true)
 			now.outer += int(a.Len)
 		case a.Op == flow.OpHook:
-			wear(true)
+			setHeader(true)
 		case a.Op != flow.OpOutput:
-			wear(now.worn && !a.Edits())
+			setHeader(now.wrapped && !a.Edits())
 		case now.outer > 0:
 		case to != nil && to.port == n:
-			if c.deliverable(q, p) {
-				wear(to.box.hop == middlebox.ByRewriter)
+			pair.box = to.box.name
+			if domain, _ := c.domain(q); c.deliverable(q, p) && c.enterBox(q, to, pair, domain) {
+				setHeader(to.box.hop == middlebox.ByRewriter)
 				q.Do(append(to.edits(false), a)...)
 				c.count(q, counter{box: to.box.name})
 				c.noteTag(q, to)
@@ -90,14 +95,14 @@ func (c *Core) pass(q *datapath.Query, p *passage) {
 			q.Drop = cmp.Or(p.refusal(), flow.DropNoChain)
 			continue
 		case c.ports[n].Switch:
-			wear(true)
+			setHeader(true)
 		case !c.wants(n, p, q.Key.MAC(flow.EthDst)):
 			q.Drop = flow.DropNoChain
 			continue
 		case !c.deliverable(q, p):
 			continue
 		default:
-			wear(false)
+			setHeader(false)
 		}
 		q.Do(a)
 	}
@@ -117,7 +122,7 @@ func (p *passage) refusal() flow.Drop {
 	switch {
 	case p.stale:
 		return flow.DropChainVersion
-	case p.barred:
+	case p.unsteered:
 		return flow.DropChainConflict
 	}
 	return flow.NoDrop

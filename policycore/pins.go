@@ -5,12 +5,16 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/chain"
+	"github.com/weirswitch/weir/internal/flow"
 )
 
-// Limits of each table of flows, chosen. Flows that find it full are hashed.
+// Limits of each table of flows, chosen. A flow that finds it full takes the place of one
+// that has long been idle, if it meets one among a few, and otherwise is hashed.
 const (
-	maxPins = 1 << 16
-	pinIdle = 10 * time.Minute
+	maxPins       = 1 << 16
+	evictionTries = 8
+	evictableIdle = 2 * time.Minute
+	pinScanPeriod = 30 * time.Second
 )
 
 type pinKey struct {
@@ -47,7 +51,7 @@ func (t *pins) put(q *datapath.Query, k pinKey, box string) bool {
 	switch {
 	case q.Tracing():
 		return false
-	case p == nil && len(t.flows) >= maxPins:
+	case p == nil && len(t.flows) >= maxPins && !t.evict(q.Now):
 		t.refused++
 		return false
 	case t.flows == nil:
@@ -58,11 +62,28 @@ func (t *pins) put(q *datapath.Query, k pinKey, box string) bool {
 		t.flows[k] = p
 	}
 	changed := p.box != box
-	if p.box = box; changed {
+	p.box = box
+	if changed {
 		t.cache.Revoke(&p.account)
 	}
 	q.Use(&p.account)
 	return changed
+}
+
+func (t *pins) evict(now time.Duration) bool {
+	tries := 0
+	for k, p := range t.flows { // in a random order
+		if now-p.account.Used > evictableIdle {
+			t.cache.Revoke(&p.account)
+			delete(t.flows, k)
+			return true
+		}
+		tries++
+		if tries == evictionTries {
+			break
+		}
+	}
+	return false
 }
 
 func (t *pins) revoke(k pinKey) {
@@ -75,9 +96,9 @@ func (t *pins) expire(now time.Duration) {
 	if now < t.nextScan {
 		return
 	}
-	t.nextScan = now + pinIdle/20
+	t.nextScan = now + pinScanPeriod
 	for k, p := range t.flows {
-		if now-p.account.Used > pinIdle {
+		if connection := (flow.Tuple{Proto: k.tuple.Proto}); now-p.account.Used > connection.Timeout() {
 			t.cache.Revoke(&p.account)
 			delete(t.flows, k)
 		}

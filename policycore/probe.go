@@ -17,6 +17,9 @@ const (
 	maxTags        = 64              // VLANs in which one leg is announced
 	// typeNotice is the Ethernet loopback protocol's, which no host acts on.
 	typeNotice packet.EtherType = 0x9000
+	// sentTagged is the last byte of an announcement in a VLAN that the leg's port
+	// carries with a tag. Any other is in the port's own VLAN or group.
+	sentTagged = 1
 )
 
 // announce lets the inner cores of all switches learn where this one's boxes
@@ -41,7 +44,9 @@ func (c *Core) announce() {
 				}
 				send(bare)
 				for _, tag := range l.tags {
-					send(packet.InsertTag(slices.Clone(bare), packet.TypeVLAN, tag))
+					tagged := packet.InsertTag(slices.Clone(bare), packet.TypeVLAN, tag)
+					tagged[len(tagged)-1] = sentTagged
+					send(tagged)
 				}
 			}
 		}

@@ -108,6 +108,8 @@ type Class struct {
 	rules *Rules
 	paths []*Path
 	v6    bool
+	// opening marks a frame that can only start an exchange.
+	opening bool
 }
 
 // Classify finds a tuple's class.
@@ -147,10 +149,42 @@ func (c Class) pick(applies func(*Path) bool) *Path {
 			request = p
 		}
 	}
-	if request == nil || reply != nil && request.selector.covers(&reply.selector) && !reply.selector.covers(&request.selector) {
+	if request == nil || reply != nil && reply.narrower(request) && (!c.opening || !reply.evades(request)) {
 		return reply
 	}
 	return request
+}
+
+func (p *Path) narrower(q *Path) bool {
+	return q.selector.covers(&p.selector) && !p.selector.covers(&q.selector)
+}
+
+// crossesAll reports whether p crosses every type that q does.
+func (p *Path) crossesAll(q *Path) bool {
+	return !slices.ContainsFunc(q.Hops, func(h Hop) bool {
+		return !slices.ContainsFunc(p.Hops, func(own Hop) bool { return own.Type == h.Type })
+	})
+}
+
+// evades reports whether posing as one of these replies would get a request past a box.
+// Where each path has a box that the other lacks, the request's boxes count only if it was
+// the sender's choice of source port that made the frame look like a reply.
+func (p *Path) evades(request *Path) bool {
+	return !p.crossesAll(request) && (len(p.selector.SrcPort) > 0 || request.crossesAll(p))
+}
+
+// Opening is the class of a frame that can only start an exchange, such as a SYN without
+// ACK. It does not get past a box by looking like a reply.
+func (c Class) Opening() Class {
+	c.opening = true
+	return c
+}
+
+// DependsOnOpening reports whether Opening could change a step.
+func (c Class) DependsOnOpening() bool {
+	return slices.ContainsFunc(c.paths, func(p *Path) bool {
+		return p.Reply && slices.ContainsFunc(c.paths, func(q *Path) bool { return !q.Reply && p.narrower(q) && p.evades(q) })
+	})
 }
 
 // Step is where a frame goes next. Without a Path, no chain applies.

@@ -143,8 +143,15 @@ func (u *update) conflicting() (split map[string]bool, example *Path, err error)
 	before, after := Compile(u.from.Chains, u.boxes), Compile(u.to.Chains, u.boxes)
 	tuples, err := samples(slices.Concat(before.paths, after.paths))
 	split = map[string]bool{}
+	var kinds [][]Class
 	for _, t := range tuples {
-		both := []Class{before.Classify(t), after.Classify(t)}
+		old, next := before.Classify(t), after.Classify(t)
+		kinds = append(kinds, []Class{old, next})
+		if old.DependsOnOpening() || next.DependsOnOpening() {
+			kinds = append(kinds, []Class{old.Opening(), next.Opening()})
+		}
+	}
+	for _, both := range kinds {
 		try := func(begin func(Class) Step) {
 			pure := slices.Concat(journeys(both[:1], begin), journeys(both[1:], begin))
 			for _, mixed := range journeys(both, begin) {

@@ -9,6 +9,7 @@
 //	messages.go   how switches keep those up to date
 //	resolve.go    ARP, neighbor discovery, and the search for silent hosts
 //	dhcp.go       the way to the nearest server
+//	domains.go    what chains need to know of groups
 package fabric
 
 import (
@@ -131,11 +132,8 @@ func (c *Core) Decide(q *datapath.Query) {
 func (c *Core) enter(j *journey) {
 	j.Read(flow.EthSrc)
 	in, src, dst := j.Key.In(), j.Key.MAC(flow.EthSrc), j.to.mac
-	j.header = packet.Fabric{Group: uint16(c.group(in)), Entropy: uint8(rendezvous.Score(src.Uint64(), dst.Uint64()))}
-	if in > flow.MaxPort { // from the policy core, in the name of a middlebox here
-		if h := c.hosts[src]; h != nil {
-			j.header.Group = uint16(h.group)
-		}
+	j.header = packet.Fabric{Group: uint16(c.senderGroup(j.Query)), Entropy: uint8(rendezvous.Score(src.Uint64(), dst.Uint64()))}
+	if in > flow.MaxPort { // redirected by the policy core, from a dead middlebox here
 		j.Once = true
 		c.unicast(j)
 		return
