@@ -107,9 +107,11 @@ func TestABoxThatChangesTagsJoinsNoVLANs(t *testing.T) {
 
 func TestOnePairOfAddressesCrossesABoxInTwoVLANs(t *testing.T) {
 	n := newNetwork(t, "chains: {web: {port: 80, via: fw}}\nmiddleboxes: {fw: {at: [s1:4, s1:5]}}")
-	for _, tag := range []uint16{10, 20, 10} {
-		n.expect(client, packet.InsertTag(request(2000, 80), packet.TypeVLAN, tag), "fw host")
-	}
+	in := func(tag uint16) []byte { return packet.InsertTag(request(2000, 80), packet.TypeVLAN, tag) }
+	n.expect(client, in(10), "fw host")
+	n.expect(spot{1, 5}, in(20), "")
+	n.expect(client, in(20), "fw host")
+	n.expect(client, in(10), "fw host")
 }
 
 func TestAFailoverKeepsTheVLAN(t *testing.T) {

@@ -1,6 +1,7 @@
 package policycore
 
 import (
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -152,4 +153,14 @@ func TestARewriterPassesOnlyItsOwnLegsFrames(t *testing.T) {
 			t.Errorf("frame %d was passed", i)
 		}
 	}
+}
+
+func TestWhatOnlyResemblesDiscoveryOrMulticastIsSteered(t *testing.T) {
+	n := newNetwork(t, "chains: {all: {via: fw}}\nmiddleboxes: {fw: {at: [s1:4, s1:5]}}")
+	multicast := packettest.Spec(1, 2, packet.ProtoUDP, 2000, 80)
+	multicast.Dst = netip.MustParseAddr("224.0.0.1")
+	n.expect(client, multicast.Frame(), "fw host")
+	solicit := packettest.Spec(1, 2, packet.ProtoICMPv6, packet.ICMPv6Solicit, 0)
+	solicit.Src, solicit.Dst, solicit.Payload = packettest.IP6(1), packettest.IP6(2), make([]byte, 100)
+	n.expect(client, packettest.Fragments(solicit.Frame(), 7, 64)[0], "fw host")
 }

@@ -205,3 +205,37 @@ func TestLegsOnTwoSwitches(t *testing.T) {
 		})
 	}
 }
+
+func TestAForgedFrameInsideABoxDoesNotTakeItsVictimsGroup(t *testing.T) {
+	n := newChained(t, oneFirewall, nil)
+	hub, two, _, three := n.hostsOn([4]int{0, 2, 2, 3})
+	first, last := n.hosts[spot{1, 1}], n.hosts[spot{1, 2}]
+	n.expect("the forgery", two, hub.to(three), first)
+	n.send(hub, hub.to(three))
+	n.stops(last, hub.to(three))
+}
+
+func TestAnAnswerForAnUnknownPairGoesOnceThePairIsKnown(t *testing.T) {
+	n := newChained(t, oneFirewall, nil)
+	_, two, _, three := n.hostsOn([4]int{0, 0, 0, 1})
+	n.expect("the box's own frame", n.hosts[spot{1, 2}], two.to(three), three)
+	n.stops(two, two.to(three))
+}
+
+func TestABoxThatHidesItsFramesTakesNoNarrowerGroup(t *testing.T) {
+	for _, keys := range []string{"rewrites: src", "rewrites: dst", "hop: rewriter"} {
+		n := newChained(t, "chains: {all: {proto: udp, via: a}}\nmiddleboxes: {a: {at: [s1:1, s1:2], "+keys+"}}", nil)
+		hub, two, peer, _ := n.hostsOn([4]int{0, 0, 3, 3})
+		n.expect(keys, two, two.to(peer))
+		n.expect(keys, hub, hub.to(peer), n.hosts[spot{1, 1}])
+	}
+}
+
+func TestCovers(t *testing.T) {
+	c := &Core{config: Config{Allow: [][]Group{{1, 2}, {1, 3}}}}
+	for pair, want := range map[[2]uint16]bool{{1, 2}: true, {2, 2}: true, {4, 4}: true, {2, 1}: false, {2, 3}: false, {1, 4}: false} {
+		if c.Covers(pair[0], pair[1]) != want {
+			t.Errorf("%v: want %v", pair, want)
+		}
+	}
+}

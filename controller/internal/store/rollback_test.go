@@ -246,8 +246,12 @@ func TestStampsTellHistoriesApart(t *testing.T) {
 		must(t, r.advance([]Change{{numbers.key("from " + name), []byte("1")}}, turn{r.shared.turn.Load().revision, "of another history"}))
 		r.mu.Unlock()
 		meet()
+		r.expectWhenFresh(map[string]string{"a heartbeat": "map[]", "a transaction": "map[own:1]", "the watch": "map[other:1]"}[name])
 		must(t, other.Update(func(tx *Tx) error { numbers.Delete(tx, "own"); numbers.Delete(tx, "other"); return nil }))
 	}
+	r.mu.Lock()
+	must(t, r.advance([]Change{{numbers.key("from ahead"), []byte("1")}}, turn{1 << 20, "of a longer history"}))
+	r.mu.Unlock()
 	r.expectWhenFresh("map[]")
 }
 
