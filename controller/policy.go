@@ -35,7 +35,7 @@ func (f PolicyFiles) Check() (PolicyReport, error) {
 	}
 	report, err := kinds[r.Enforcement].Check(r, textfile.Read)
 	for _, w := range r.Warnings {
-		report.Warnings = append(report.Warnings, policy.Problem{File: w.At.File, Line: w.At.Line, Column: w.At.Column, Message: w.Text})
+		report.Warnings = append(report.Warnings, policy.Problem{File: w.At.File, Line: w.At.Line, Column: w.At.Column, Message: w.Err.Error()})
 	}
 	return report, err
 }

@@ -1,6 +1,7 @@
 package registry
 
 import (
+	"errors"
 	"maps"
 
 	"github.com/weirswitch/weir/internal/chain"
@@ -19,6 +20,11 @@ func (r *Registry) checkChains() error {
 	config := r.ChainConfig()
 	if err := config.Check(); err != nil {
 		return err
+	}
+	for _, warning := range config.Warnings() {
+		if placed, ok := errors.AsType[*textfile.Error](warning); ok {
+			r.Warnings = append(r.Warnings, placed)
+		}
 	}
 	for at, p := range config.Places() {
 		if !r.switches[p.Switch] {

@@ -12,6 +12,7 @@ import (
 	"github.com/weirswitch/weir/internal/guard"
 	"github.com/weirswitch/weir/internal/middlebox"
 	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
 
@@ -32,7 +33,8 @@ type Registry struct {
 	File
 	// Accounts maps each user of the password file to the hash of the password.
 	Accounts map[string]string
-	Warnings []Warning
+	// Warnings are the settings that have no effect.
+	Warnings []*textfile.Error
 
 	features combine.Set
 	inside   guard.Inside

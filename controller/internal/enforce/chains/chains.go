@@ -3,6 +3,7 @@
 package chains
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -60,6 +61,8 @@ type mode struct {
 	grace   map[string]int // ticks left to each switch that is away
 	faults  map[string]string
 	stored  string // tells states apart, to store only changes
+	written json.RawMessage
+	lost    bool // the store holds something else
 }
 
 func start(env *enforce.Env, n *enforce.Network) (enforce.Mode, error) {
@@ -84,7 +87,10 @@ func start(env *enforce.Env, n *enforce.Network) (enforce.Mode, error) {
 	})
 	enforce.Show(env, api.ShowChains, m.status)
 	env.Every(tickPeriod, m.tick)
-	return m, nil
+	// A store that is restored from a snapshot must be given the present rollout again.
+	return m, rollouts.Follow(env.Store, func(_ string, data *json.RawMessage) {
+		env.Sessions.Do(func() { m.lost = data == nil || !bytes.Equal(*data, m.written) })
+	})
 }
 
 // restore goes on from the stored rollout.
@@ -205,8 +211,9 @@ func (m *mode) tick() {
 		m.judgeBoxes()
 		sends = ch.Tick(m.Clock.Elapsed())
 		state = fmt.Sprint(ch.Serial, slices.Sorted(maps.Keys(ch.Switches)))
-		if state != m.stored {
+		if state != m.stored || m.lost {
 			data, err = json.Marshal(ch)
+			m.written, m.lost = data, false
 		}
 	})
 	if data != nil {
@@ -214,6 +221,7 @@ func (m *mode) tick() {
 	}
 	if err != nil {
 		m.Log.Error("cannot store the chains, so they do not change", zap.Error(err))
+		m.Sessions.Do(func() { m.lost = true })
 		return
 	}
 	m.Sessions.Do(func() {
