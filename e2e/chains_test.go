@@ -256,7 +256,7 @@ func TestChainsAreChecked(t *testing.T) {
 	const network = "{version: 1, %s, switches: s1, middleboxes: {fw: {at: s1:1}}, chains: {web: {port: 80, via: [%s]}}}"
 	for _, c := range []struct{ via, mode, want string }{
 		{"fw", "enforcement: none", "ok"}, {"fw, fw", "enforcement: none", "is a loop"},
-		{"wf", "enforcement: none", "no middlebox's type"}, {"fw", "policy: office.policy", "chains need enforcement: none"},
+		{"wf", "enforcement: none", "no middlebox's type"}, {"fw", "policy: office.policy", "cannot be used with enforcement: flows"},
 	} {
 		output, status := run(t, "policy", "check", "-c", writeFile(t, "network.yaml", fmt.Sprintf(network, c.mode, c.via)))
 		if wantText(t, output, c.want); (status == 0) != (c.want == "ok") {
