@@ -46,7 +46,7 @@ func (s Spec) transport() []byte {
 	case ProtoUDP:
 		return append(be.AppendUint16(h, uint16(UDPLen+len(s.Payload))), 0, 0)
 	case ProtoSCTP:
-		return append(h, 0, 0, 0, byte(s.Flags&SYN^SYN), 0, 0, 0, 0) // SYN stands for an INIT, whose tag is 0
+		return append(h, 0, 0, 0, s.Flags&SYN^SYN, 0, 0, 0, 0) // SYN stands for an INIT, whose tag is 0
 	case ProtoICMP, ProtoICMPv6:
 		return []byte{byte(s.SrcPort), byte(s.DstPort), 0, 0}
 	}
