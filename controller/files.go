@@ -266,7 +266,5 @@ func (c *Controller) publish(n, base *network) error {
 	}); err != nil {
 		return err
 	}
-	err = c.settle()
-	c.awaitReplicas()
-	return err
+	return errors.Join(c.settle(), c.awaitReplicas(n.Version))
 }

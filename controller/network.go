@@ -45,7 +45,7 @@ func loadNetwork(file, enforcement string, read registry.Reader) (*network, erro
 func (c *Controller) warnings() []string {
 	n, list := c.network.Load(), []string{}
 	for _, w := range n.Warnings {
-		list = append(list, w.String())
+		list = append(list, w.Error())
 	}
 	if own, err := registry.ReadStorage(c.options.File); err == nil && own != c.fileStorage {
 		list = append(list, "the keys of the store change only with a restart")

@@ -36,8 +36,17 @@ func (p Position) String() string {
 
 // Errorf makes an error that starts with the position.
 func (p Position) Errorf(format string, args ...any) error {
-	return fmt.Errorf("%v: %w", p, fmt.Errorf(format, args...))
+	return &Error{p, fmt.Errorf(format, args...)}
 }
+
+// Error is a mistake at a position.
+type Error struct {
+	At  Position
+	Err error
+}
+
+func (e *Error) Error() string { return e.At.String() + ": " + e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
 
 // Read returns a file's text as Decode does.
 func Read(path string) (string, error) {

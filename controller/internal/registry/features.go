@@ -1,23 +1,18 @@
 package registry
 
 import (
+	"errors"
 	"slices"
 
 	"github.com/weirswitch/weir/internal/combine"
 	"github.com/weirswitch/weir/internal/middlebox"
+	"github.com/weirswitch/weir/internal/textfile"
 	"github.com/weirswitch/weir/internal/yamlfile"
 )
 
-// Warning is a setting that has no effect. A release accepted it, and it does no harm.
-type Warning struct {
-	At   yamlfile.At
-	Text string
-}
-
-func (w Warning) String() string { return w.At.String() + ": " + w.Text }
-
+// warn notes a setting that has no effect. A release accepted it, and it does no harm.
 func (r *Registry) warn(at yamlfile.At, text string) {
-	r.Warnings = append(r.Warnings, Warning{at, text})
+	r.Warnings = append(r.Warnings, &textfile.Error{At: at, Err: errors.New(text)})
 }
 
 // A use is one place in a file that uses a feature.
