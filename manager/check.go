@@ -75,6 +75,9 @@ func (c *Config) warnings() (warnings []string) {
 	for _, conflict := range combine.Conflicts(c.features()) {
 		warnings = append(warnings, conflict.Error())
 	}
+	for _, warning := range c.Config.Warnings() {
+		warnings = append(warnings, warning.Error())
+	}
 	zeros := func(keys yamlfile.Given, list ...positive) {
 		for _, p := range list {
 			if at, written := keys[p.key]; written && p.value == 0 {

@@ -257,8 +257,9 @@ func TestHarmlessSettingsOfTheReleaseGetAWarning(t *testing.T) {
 		"flows: 0":                             "switch.yaml:1:1: flows cannot be 0",
 		"ports: [{name: a, address-limit: 0}]": "address-limit cannot be 0",
 		"{cpus: 0-3, workers: 2}":              "only the first 2",
-		"flow-idle: 60d":                       "flow-idle is at most",
-		"stp-priority: 0":                      "no effect without stp",
+		"{ports: a, middleboxes: {fw: {at: a, health: {check: carrier, path: /x}}}}": `middlebox "fw"`,
+		"flow-idle: 60d":  "flow-idle is at most",
+		"stp-priority: 0": "no effect without stp",
 	} {
 		var c Config
 		if err := cmp.Or(yamlfile.Decode("switch.yaml", file, &c), c.Check()); err != nil {
