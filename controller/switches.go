@@ -64,7 +64,7 @@ func (c *Controller) admit(s *session.Switch) error {
 	if err := c.ready(); err != nil {
 		return err
 	}
-	if err := c.admissible(s.Peer); err != nil { // it may have been revoked since the handshake
+	if err := c.admissible(s.Peer); err != nil { // it may have been revoked just now
 		return fmt.Errorf("%s%w", control.Expelled, err)
 	}
 	s.Send(c.accept())
@@ -126,12 +126,8 @@ func (c *Controller) startChannel() error {
 		if unready := c.ready(); unready != nil {
 			return unready
 		}
-		if err == nil {
-			err = c.admissible(p)
-		}
 		if err != nil {
-			c.sessions.Do(func() { c.refused[identity.Reason(err)]++ })
-			c.log.Warn("refused a switch", zap.String("switch", p.Name), zap.Error(err))
+			c.noteRefusal(p, err)
 		}
 		return err
 	})
@@ -162,7 +158,19 @@ func (c *Controller) startChannel() error {
 	return nil
 }
 
+func (c *Controller) noteRefusal(p identity.Peer, err error) {
+	c.sessions.Do(func() { c.refused[identity.Reason(err)]++ })
+	c.log.Warn("refused a switch", zap.String("switch", p.Name), zap.Error(err))
+}
+
 func (c *Controller) serve(conn *channel.Conn) {
+	// This comes after the handshake, which could not tell the switch that it must stop forwarding.
+	// It comes before the session, which would displace that of a successor with the same name.
+	if err := c.admissible(conn.Peer); err != nil {
+		c.noteRefusal(conn.Peer, err)
+		conn.Close(control.Expelled + err.Error())
+		return
+	}
 	defer context.AfterFunc(c.ctx, func() { conn.Close("the controller is stopping") })()
 	var once sync.Once
 	state := conn.TLS()

@@ -147,9 +147,6 @@ func (o *tier) match(e *table.Entry, in *portState) (m offload.Match, ok bool) {
 		return m, false
 	}
 	reads, beyond := &in.reads[family], unmatchable[family]
-	if o.config.Loose { // a SYN then passes for a later frame of its flow
-		beyond.Set(flow.Opens, 0)
-	}
 	if beyond.And(reads); beyond != (flow.Key{}) {
 		return m, false
 	}

@@ -121,6 +121,12 @@ func TestAnExpelledSwitchForwardsNothingUntilItIsListedAgain(t *testing.T) {
 	l.awaitShut("s1", "s2", false)
 }
 
+func TestASwitchThatWasRevokedWhileAwayLearnsOfIt(t *testing.T) {
+	begin(t)
+	l := twoSwitches(t, "{version: 1, switches: [s1, s2], chains: {}}", "flags: "+small, "flags: "+small, "a s1, b s1")
+	l.do("a reaches b ping", "stop s1", "controller runs weir revoke s1", "start s1", "s1 runs weir show tree => expelled", "a cannot reach b ping")
+}
+
 func TestASwitchReloadsOnCommand(t *testing.T) {
 	begin(t)
 	l := up(t, `

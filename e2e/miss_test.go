@@ -59,7 +59,7 @@ func observe(t testing.TB) *observer {
 }
 
 func (o *observer) serve(conn *channel.Conn) {
-	_, _ = conn.Main.Write(control.Accepts.Of(control.Accept{}).Append(openflow.Hello{}.Append(nil, 0), 0))
+	_, _ = conn.Main.Write(control.Accepts.Of(control.Accept{Enforcement: "none"}).Append(openflow.Hello{}.Append(nil, 0), 0))
 	go func() { _, _ = io.Copy(io.Discard, conn.Main) }()
 	for in := openflow.NewReader(conn.Misses); ; {
 		var miss openflow.PacketIn

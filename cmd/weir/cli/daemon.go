@@ -59,7 +59,7 @@ func serve(ctx context.Context, signals <-chan os.Signal, log *zap.Logger, reloa
 			return
 		case <-signals:
 			if err := reload(); err != nil {
-				log.Error("the reload failed, and the old settings stay", zap.Error(err))
+				log.Error("the reload failed", zap.Error(err))
 			} else {
 				log.Info("reloaded")
 			}
