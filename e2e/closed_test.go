@@ -124,7 +124,8 @@ func TestAnExpelledSwitchForwardsNothingUntilItIsListedAgain(t *testing.T) {
 func TestASwitchThatWasRevokedWhileAwayLearnsOfIt(t *testing.T) {
 	begin(t)
 	l := twoSwitches(t, "{version: 1, switches: [s1, s2], chains: {}}", "flags: "+small, "flags: "+small, "a s1, b s1")
-	l.do("a reaches b ping", "stop s1", "controller runs weir revoke s1", "start s1", "s1 runs weir show tree => expelled", "a cannot reach b ping")
+	l.do("a reaches b ping", "stop s2", "stop s1", "controller runs weir revoke s1")
+	l.do("start s1", "s1 runs weir show tree => expelled", "a cannot reach b ping")
 }
 
 func TestASwitchReloadsOnCommand(t *testing.T) {
