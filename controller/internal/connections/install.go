@@ -3,8 +3,6 @@ package connections
 import (
 	"math/rand/v2"
 
-	"go.uber.org/zap"
-
 	"github.com/weirswitch/weir/controller/internal/paths"
 	"github.com/weirswitch/weir/controller/internal/rules"
 	"github.com/weirswitch/weir/controller/internal/session"
@@ -44,9 +42,6 @@ func newInstaller(t *Table) *installer {
 
 func (in *installer) joined(s *session.Switch) {
 	in.owners[s] = uint64(in.table.Replica)<<replicaShift | uint64(rand.Uint32())<<epochShift
-	if !s.MatchesOpens {
-		in.table.Log.Warn("this switch takes a SYN on the ports of an allowed connection for a reply; upgrade it", zap.String("switch", s.Name))
-	}
 }
 
 // Cookie marks a rule as this controller's, so that a later one sweeps it up.

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 
+	"go.uber.org/zap"
+
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/connections"
 	"github.com/weirswitch/weir/controller/internal/hosts"
@@ -43,6 +45,12 @@ func NewBase(env *Env, n *Network) *Base {
 	}, n.Registry, n.Rules)
 	b.Edge = hosts.NewEdge(b.Hosts)
 	b.Judge = &connections.Judge{Hosts: b.Hosts, Registry: n.Registry, Policy: n.Rules, Services: env.Services}
+	env.Sessions.Observe(session.Observer{Joined: func(s *session.Switch) {
+		if !s.MatchesOpens {
+			env.Log.Warn("this switch is of the first release; upgrade it. It may take a SYN for a reply, and with --forwarding learning or fabric it enforces nothing",
+				zap.String("switch", s.Name))
+		}
+	}})
 	return b
 }
 
