@@ -153,7 +153,7 @@ func show[Out any](c *Controller, route rpc.Route[rpc.None, Out], f func() Out) 
 
 func (c *Controller) startAdmin() error {
 	rpc.Handle(&c.admin, api.Reload, func(rpc.None) (rpc.None, error) { return rpc.None{}, c.Reload() })
-	rpc.Handle(&c.admin, api.ShowWarnings, func(rpc.None) ([]string, error) { return c.warnings(), nil })
+	rpc.Handle(&c.admin, api.ShowWarnings, func(rpc.None) ([]string, error) { return append(c.warnings(), c.refusals()...), nil })
 	c.closers = append(c.closers, c.admin.Close)
 	return c.admin.Listen(string(statedir.Socket(c.options.StateDir)))
 }

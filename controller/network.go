@@ -53,6 +53,18 @@ func (c *Controller) warnings() []string {
 	return list
 }
 
+// refusals lists the switches that have called, and forward nothing since they could not join.
+func (c *Controller) refusals() (list []string) {
+	c.sessions.Do(func() {
+		for _, name := range c.network.Load().Switches {
+			if problem := c.sessions.Switch(name).Problem; problem != "" {
+				list = append(list, name+" did not join: "+problem)
+			}
+		}
+	})
+	return list
+}
+
 func (c *Controller) logWarnings() {
 	for _, text := range c.warnings() {
 		c.log.Warn("a setting has no effect", zap.String("warning", text))
@@ -116,7 +128,7 @@ func (c *Controller) confirm() error {
 		return !slices.ContainsFunc(late, (*session.Switch).Connected)
 	})
 	if len(late) > 0 {
-		return fmt.Errorf("%w: no confirmation came from %s\n  see: weir show topology", errNotInForce, enforce.Names(late))
+		return fmt.Errorf("%w: no confirmation came from %s\n  see: weir show topology; if a switch is gone for good: weir revoke NAME", errNotInForce, enforce.Names(late))
 	}
 	return nil
 }

@@ -86,10 +86,25 @@ func TestASwitchThatNoLongerBelongsIsShutOut(t *testing.T) {
 
 func TestAReloadFailsUnlessTheSwitchesConfirmIt(t *testing.T) {
 	r := newConsoleRig(t, "0", "authority")
-	r.join(r.enrolled("s1"))
-	if err := r.confirm(); !errors.Is(err, errNotInForce) || !strings.Contains(err.Error(), "s1") {
-		t.Errorf("a silent switch gives %v", err)
+	s1 := r.enrolled("s1")
+	c := r.join(s1)
+	for _, state := range []string{"silent", "gone since", "still gone"} {
+		if err := r.confirm(); !errors.Is(err, errNotInForce) || !strings.Contains(err.Error(), "s1") {
+			t.Errorf("a switch that is %s gives %v", state, err)
+		}
+		r.sessions.Do(func() { c.End(io.EOF) })
 	}
+	c = r.join(s1)
+	r.sessions.Do(func() { c.End(io.EOF) })
+	r.must(r.confirm())
+}
+
+func TestAReloadNamesASwitchThatCouldNotJoin(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	c := r.dial(r.enrolled("s1"))
+	r.sessions.Do(func() { c.End(errors.New("it runs a spanning tree\n  restart it")) })
+	r.dir = r.options.StateDir
+	overSocket(r, api.ShowWarnings, rpc.None{}, "s1 did not join: it runs a spanning tree; restart it")
 }
 
 func TestAReloadFailsWhileItsChainsWaitForASwitch(t *testing.T) {

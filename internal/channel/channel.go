@@ -6,10 +6,12 @@
 package channel
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"io"
+	"strings"
 	"time"
 
 	"github.com/quic-go/quic-go"
@@ -66,6 +68,11 @@ func PeersReason(err error) string {
 		return closed.ErrorMessage
 	}
 	return ""
+}
+
+// Explain is why a channel ended, in one line: in the other end's own words, if it gave any.
+func Explain(err error) string {
+	return strings.ReplaceAll(cmp.Or(PeersReason(err), err.Error()), "\n  ", "; ")
 }
 
 // TLS describes the handshake, and exports keys from it.

@@ -125,7 +125,7 @@ var table = []row{
 	// A joined switch's settings, and its network's.
 	{
 		features: Of(Learning, Fabric), with: policyModes,
-		reason: "the switch would forward what the policy denies", cure: "leave out --forwarding and --stp",
+		reason: "the switch would forward what the policy denies", cure: "restart it without forwarding and stp, as flags or as keys",
 	},
 	{
 		features: Of(VLANs), with: policyModes,
@@ -133,7 +133,7 @@ var table = []row{
 	},
 	{
 		features: Of(OpenFlow), with: Of(Chains),
-		reason: "OpenFlow rules could send frames around the middleboxes", cure: "leave out --forwarding",
+		reason: "OpenFlow rules could send frames around the middleboxes", cure: "restart it without forwarding, as a flag or as a key",
 	},
 	{
 		features: Of(Listen), with: policyModes | Of(Chains), partly: true,

@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -50,8 +51,12 @@ func (r *Registry) checkBasics() error {
 		return r.At.Errorf("start the file with the line: version: %d", Version)
 	case len(r.Switches) > MaxSwitches || len(r.Hosts) > MaxHosts:
 		return r.At.Errorf("a network has at most %d switches and %d hosts", MaxSwitches, MaxHosts)
-	case r.CertificateLifetime < time.Second || r.Portal.Session < time.Second || r.Journal.Retention < time.Second:
-		return r.At.Errorf("certificate-lifetime, session and retention are at least 1s")
+	case r.CertificateLifetime < time.Second:
+		return r.Given["certificate-lifetime"].Errorf("certificate-lifetime is at least 1s")
+	case r.Portal.Session < time.Second:
+		return r.Given["portal"].Errorf("a session lasts at least 1s")
+	case r.Journal.Retention < time.Second:
+		return r.Given["journal"].Errorf("retention is at least 1s")
 	case min(l.HostRequests, l.HostFlows, l.PortRequests, l.PortFlows, l.PortHosts, l.Broadcasts) < 1:
 		return l.At.Errorf("each limit is at least 1")
 	case min(l.Block, l.FlowIdle) < time.Second || max(l.Block, l.FlowIdle) > 18*time.Hour:
@@ -136,8 +141,12 @@ func (r *Registry) indexHosts() error {
 			r.byIP[ip] = h
 		}
 	}
-	if h := r.Hosts[r.Gateway]; r.Gateway != "" && (h == nil || !slices.ContainsFunc(h.IPs, netip.Addr.Is4)) {
-		return r.At.Errorf("the gateway must be a host with a fixed IPv4 address, and %q is not%s", r.Gateway, textfile.Suggest(r.Gateway, maps.Keys(r.Hosts)))
+	switch h := r.Hosts[r.Gateway]; {
+	case r.Gateway == "":
+	case h == nil:
+		return r.Given["gateway"].Errorf("the gateway must be a host, and %q is not%s", r.Gateway, textfile.Suggest(r.Gateway, maps.Keys(r.Hosts)))
+	case !slices.ContainsFunc(h.IPs, netip.Addr.Is4):
+		return r.Given["gateway"].Errorf("the gateway must be a host with a fixed IPv4 address; give %s an ip", r.Gateway)
 	}
 	return nil
 }
@@ -206,6 +215,9 @@ func (r *Registry) checkPlaces() (err error) {
 			if !r.switches[p.Switch] && err == nil {
 				err = at.Errorf("%q is not SWITCH:PORT on a listed switch%s", p, textfile.Suggest(p.Switch, maps.Keys(r.switches)))
 			}
+			if n, notNumber := strconv.Atoi(p.Port); notNumber == nil && (n < 1 || strconv.Itoa(n) != p.Port) {
+				r.warn(at, fmt.Sprintf("%v matches only an interface of that name, since ports are numbered 1, 2, 3 and so on", p))
+			}
 		}
 	}
 	for _, h := range sorted(r.Hosts) {
@@ -215,7 +227,7 @@ func (r *Registry) checkPlaces() (err error) {
 	}
 	for name, places := range sorted(r.AccessPoints) {
 		err = cmp.Or(err, checkName(r.At, "access point", name))
-		check(r.At, places...)
+		check(r.Given["access-points"], places...)
 	}
 	for name, box := range sorted(r.Middleboxes) {
 		box.Type = cmp.Or(box.Type, name)

@@ -10,6 +10,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/weirswitch/weir/internal/capability"
+	"github.com/weirswitch/weir/internal/channel"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/identity"
@@ -141,7 +142,7 @@ func (f *Set) described(s *Switch, part *openflow.Reply, ok bool) {
 	if part.More {
 		return
 	}
-	s.conn.joined, s.Problem = true, ""
+	s.conn.joined, s.Problem, s.behind = true, "", false
 	f.log.Info("a switch joined", zap.String("switch", s.Name), zap.Stringer("id", s.Peer.ID))
 	for _, o := range f.observers {
 		if o.Joined != nil {
@@ -162,7 +163,7 @@ func (f *Set) leave(s *Switch, c *Conn, cause error) {
 	f.relink(s)
 	s.Report = control.Report{}
 	if !c.joined { // as when its settings do not suit the network
-		if problem := textfile.Printable(cause.Error()); problem != s.Problem {
+		if problem := textfile.Printable(channel.Explain(cause)); problem != s.Problem {
 			s.Problem = problem
 			f.log.Warn("a switch did not join", zap.String("switch", s.Name), zap.String("why", problem))
 		}

@@ -51,7 +51,7 @@ type Set struct {
 	all       []*Switch
 }
 
-// New makes an empty fleet.
+// New makes an empty set.
 func New(log *zap.Logger) *Set {
 	f := &Set{Messages: control.Mux[*Switch]{}, log: log, byName: map[string]*Switch{}}
 	control.Handle(f.Messages, control.Reports, func(s *Switch, r control.Report) error {
@@ -75,7 +75,7 @@ func (f *Set) Do(work func()) {
 func (f *Set) Observe(o Observer) { f.observers = append(f.observers, o) }
 
 // Switch returns the switch of a name, and makes a place for it if there is none.
-// The result stays the same for the life of the fleet.
+// The result stays the same for the life of the set.
 func (f *Set) Switch(name string) *Switch {
 	s := f.byName[name]
 	if s == nil {
@@ -123,12 +123,13 @@ type Switch struct {
 	sessions *Set
 	conn     *Conn
 	load     load
+	behind   bool // it left without answering a Confirm
 }
 
 // Expel ends the session of a switch that no longer belongs to the network.
 func (s *Switch) Expel(reason string) {
 	s.Drop(control.Expelled + reason)
-	s.Ports = nil
+	s.Ports, s.behind = nil, false
 	for _, o := range s.sessions.observers {
 		if o.Expelled != nil {
 			o.Expelled(s)
@@ -181,15 +182,21 @@ func (f *Set) Barrier(done func()) {
 	answered(true)
 }
 
-// Confirm asks the switches to confirm all that was sent before. The result holds
-// those that have not yet. One that leaves instead stays in it.
+// Confirm asks the switches to confirm all that was sent before. The result holds those
+// that have not yet. One that leaves instead stays in it, and is in every later result
+// until it has joined again or is expelled, since it may still follow its old rules.
 func (f *Set) Confirm() (unconfirmed map[*Switch]bool) {
 	unconfirmed = map[*Switch]bool{}
-	for s := range f.Connected() {
+	for s := range f.each(func(s *Switch) bool { return s.Connected() || s.behind }) {
 		unconfirmed[s] = true
+		if !s.Connected() {
+			continue
+		}
 		s.Barrier(func(ok bool) {
 			if ok {
 				delete(unconfirmed, s)
+			} else {
+				s.behind = true
 			}
 		})
 	}

@@ -156,7 +156,7 @@ func (m *Member) failed(b *branch, err error) {
 		m.config.Expelled(textfile.Printable(reason))
 		m.hangUp("another replica has expelled the switch") // one that disagrees accepts it again
 	}
-	text, fresh := textfile.Printable(err.Error()), false
+	text, fresh := textfile.Printable(channel.Explain(err)), false
 	m.update(func() { fresh, b.lastError = text != b.lastError, text })
 	if fresh && m.ctx.Err() == nil {
 		m.config.Log.Warn("no channel to a controller", zap.Uint8("replica", uint8(b.replica)), zap.String("error", text))
