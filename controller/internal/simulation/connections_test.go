@@ -147,6 +147,7 @@ func TestBroadcastsAndMulticastsReachOnlyThoseAllowed(t *testing.T) {
 		w.want("a broadcast", 3, toGroup(udp(3, 3, 53), "10.0.0.255"), 4, 5)
 		w.want("a local multicast", 3, toGroup(udp(3, 3, 53), "224.0.0.251"), 4, 5)
 		w.want("a unicast packet in a broadcast frame", 3, toGroup(udp(3, 3, 53), "192.0.2.1"))
+		w.want("a link-local one", 3, toGroup(over6(udp(3, 3, 53)), "fe80::4"))
 		stream := toGroup(udp(3, 3, 53), "239.0.0.9")
 		listen := func(host int, on bool) {
 			w.change(func(b binding.Book) { b.Listen(packettest.MAC(host), stream.Dst, on) })
@@ -278,6 +279,15 @@ func TestAPublishedServiceIsWithheldFromOthers(t *testing.T) {
 		w.drain()
 		w.want("the service", 3, syn(3, 4, 80))
 		w.want("another port", 3, syn(3, 4, 81), 4)
+		w.must(directory.Change(c.env.Store, c.network.Registry, api.DirectoryName{Name: "web"}, func(e *directory.Edit) error {
+			_, err := e.Rights(api.RightsChange{Who: "ann", Grant: []string{"acquire"}})
+			return err
+		}))
+		w.change(func(b binding.Book) { b.Login(packettest.IP(gateway), binding.User{Name: "ann"}) })
+		s := syn(gateway, 4, 80)
+		w.want("from a user who may acquire it", gateway, s, 4)
+		s.Src = outside
+		w.want("from the outside, by way of that user's machine", gateway, s)
 	})
 }
 
@@ -285,6 +295,10 @@ func TestOnlyThoseWhoMayGoOutResolveOutsideNames(t *testing.T) {
 	eachMode(t, modes, files{policy: `allow() <= hsrc("h3") ^ hdst("outside")`}, func(w *world) {
 		if j := w.controller.base.Judge; !j.MayResolve(packettest.IP(3)) || j.MayResolve(packettest.IP(4)) || j.MayResolve(packettest.IP(99)) {
 			w.Error("the wrong hosts may")
+		}
+		w.setDown(w.hosts[3].at(), true)
+		if w.wait(tick); w.controller.base.Judge.MayResolve(packettest.IP(3)) {
+			w.Error("a host that is away may")
 		}
 	})
 }

@@ -133,15 +133,10 @@ func TestOnlyTheControllerAndTheGatewayConfigureHosts(t *testing.T) {
 	eachMode(t, modes, allowAll, func(w *world) {
 		w.want("DHCP from a server", 3, udp(3, 4, 68))
 		w.want("DHCP to a server", 3, udp(3, 4, 67))
-		icmp6 := func(from int, kind uint16) packet.Spec {
-			s := over6(udp(from, 4, 0))
-			s.Proto, s.SrcPort, s.Payload = packet.ProtoICMPv6, kind, make([]byte, 40)
-			return s
-		}
-		w.want("a router advertisement from a host", 3, icmp6(3, packet.ICMPv6RouterAdvert))
-		w.want("a router advertisement from the gateway", gateway, icmp6(gateway, packet.ICMPv6RouterAdvert), 4)
-		w.want("a redirect", gateway, icmp6(gateway, 137))
-		w.want("a neighbor advertisement", 3, icmp6(3, packet.ICMPv6Advert))
+		w.want("a router advertisement from a host", 3, icmp6(3, 4, packet.ICMPv6RouterAdvert))
+		w.want("a router advertisement from the gateway", gateway, icmp6(gateway, 4, packet.ICMPv6RouterAdvert), 4)
+		w.want("a redirect", gateway, icmp6(gateway, 4, 137))
+		w.want("a neighbor advertisement", 3, icmp6(3, 4, packet.ICMPv6Advert))
 	})
 }
 

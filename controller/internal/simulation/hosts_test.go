@@ -71,6 +71,9 @@ func (w *world) carry(from place, frame []byte) {
 		return
 	}
 	if far, cabled := farEnd(from); cabled {
+		if w.tap != nil {
+			w.tap(far, frame)
+		}
 		w.inject(far, frame)
 		return
 	}
@@ -156,7 +159,7 @@ func over6(s packet.Spec) packet.Spec {
 func toGroup(s packet.Spec, address string) packet.Spec {
 	s.Dst, s.DstMAC = netip.MustParseAddr(address), packet.MAC{0xff, 0xff, 0xff, 0xff, 0xff, 0xff}
 	if s.Dst.IsMulticast() {
-		s.DstMAC = packet.MAC{1, 0, 0x5e, 0, 0, s.Dst.As4()[3]}
+		s.DstMAC = packet.GroupMAC(s.Dst)
 	}
 	return s
 }

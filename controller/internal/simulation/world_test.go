@@ -57,9 +57,10 @@ type place struct {
 
 // files is what the operator has written.
 type files struct {
-	policy  string
-	swapped bool   // box1 is the ids and box3 a fw, in place of the reverse
-	more    string // further lines of network.yaml
+	policy    string
+	swapped   bool   // box1 is the ids and box3 a fw, in place of the reverse
+	more      string // further lines of network.yaml
+	box2, box string // further keys of box2, and a further box
 }
 
 func (f files) typeOf(box string) string {
@@ -79,8 +80,8 @@ func (f files) network() string {
 		}
 		text += fmt.Sprintf("  h%d: {mac: %q, ip: [%v, %q]%s}\n", n, packettest.MAC(n), packettest.IP(n), packettest.IP6(n), pin)
 	}
-	return text + fmt.Sprintf("middleboxes:\n  box1: {type: %s, at: ['s1:30', 's1:31']}\n  box2: {type: fw, at: ['s3:30', 's3:31']}\n  box3: {type: %s, at: ['s2:30']}\n",
-		f.typeOf("box1"), f.typeOf("box3"))
+	return text + fmt.Sprintf("middleboxes:\n  box1: {type: %s, at: ['s1:30', 's1:31']}\n  box2: {type: fw, at: ['s3:30', 's3:31']%s}\n  box3: {type: %s, at: ['s2:30']}\n  %s\n",
+		f.typeOf("box1"), f.box2, f.typeOf("box3"), f.box)
 }
 
 // world is a controller, its switches and their hosts.
@@ -104,6 +105,8 @@ type world struct {
 	probes   []*probe
 	// arrived, if set, hears of each probe that reaches a host.
 	arrived func(*probe, *host)
+	// tap, if set, sees each frame that crosses a cable.
+	tap func(to place, frame []byte)
 }
 
 // A queue is work that keeps its order, such as the messages of one connection.
