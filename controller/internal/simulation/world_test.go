@@ -363,3 +363,12 @@ func (w *world) revoke(n *node) {
 	n.disconnect()
 	w.recable()
 }
+
+// run does the work that waits in a queue, ahead of all other.
+func (q *queue) run() {
+	for len(*q) > 0 {
+		work := (*q)[0]
+		*q = (*q)[1:]
+		work()
+	}
+}
