@@ -1,6 +1,9 @@
 package controller
 
 import (
+	"context"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -14,6 +17,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/controller/internal/store"
 	"github.com/weirswitch/weir/internal/nstest"
 )
@@ -123,4 +128,86 @@ func TestAReplicaIsNotReadyWithoutEtcd(t *testing.T) {
 	if r.Reload() == nil {
 		t.Error("a reload of the same files succeeded without the store")
 	}
+}
+
+func TestEtcdIsReachedInTheClearOnlyOnLoopback(t *testing.T) {
+	local, far := store.Location{Endpoints: []string{"127.0.0.1:2379"}}, store.Location{Endpoints: []string{"192.0.2.1:2379"}}
+	if config, err := storeTLS(registry.Storage{}, far); err != nil || config == nil || config.InsecureSkipVerify || config.MinVersion < tls.VersionTLS12 {
+		t.Error(config, err)
+	}
+	for _, s := range []registry.Storage{{StoreCA: "testdata/v1/passwords"}, {StoreCA: "absent"}, {StoreCert: "testdata/v1/passwords"}} {
+		if _, err := storeTLS(s, local); err == nil {
+			t.Errorf("%+v was accepted", s)
+		}
+	}
+}
+
+func TestOnlyAFreshStandingConfirmsFiles(t *testing.T) {
+	with := func(age time.Duration, files string) store.Standing {
+		return store.Standing{Age: age, Replicas: []store.Replica{{Files: "new"}, {Files: files}}}
+	}
+	for i, s := range []store.Standing{with(5, "new"), with(5, ""), with(6, "new"), with(5, "old")} {
+		if err := unconfirmed(s, "new", 5); (err == nil) != (i < 2) {
+			t.Errorf("%+v gives %v", s, err)
+		}
+	}
+}
+
+func TestAReplicaLetsGoOfItsSwitchesWhenItIsNotReady(t *testing.T) {
+	r, _ := startReplicaRig(t)
+	switches := &consoleRig{Controller: r.Controller, t: t}
+	p := switches.enrolled("s1")
+	c := switches.dial(p)
+	r.must(c.refused)
+	s := r.openStore()
+	defer s.Close()
+	r.must(s.Update(func(tx *store.Tx) error { store.Table[int]("authority").Put(tx, "1", new(0)); return nil }))
+	nstest.Eventually(t, "the switch is dropped", func() (dropped bool) {
+		r.sessions.Do(func() { dropped = c.closed != "" })
+		return dropped
+	})
+	if switches.dial(p).refused == nil {
+		t.Error("the switch got in again")
+	}
+}
+
+func TestAReplicaStoresOnlyWhatAllCanAdoptAndStopsAtWhatItCannot(t *testing.T) {
+	r, _ := startReplicaRig(t)
+	old := r.network.Load()
+	r.write("policy", "# changed\n")
+	r.must(r.Reload())
+	current := r.network.Load()
+	moved, err := r.trial(map[string]string{mainFile: strings.Replace(old.files[mainFile], "10.0.0.0", "10.0.1.0", 1)})
+	r.must(err)
+	if r.publish(old, old) == nil || r.publish(moved, nil) == nil || r.network.Load() != current || r.ctx.Err() != nil {
+		t.Fatal("an edit of older files, or a change that needs a restart, was stored")
+	}
+	r.write("policy", "# not published\n")
+	if r.must(r.startNetwork()); r.network.Load().Version != current.Version {
+		t.Error("a replica's own files displaced the store's")
+	}
+	r.must(r.store.Update(func(tx *store.Tx) error { bundles.Put(tx, bundleKey, &[]byte{1}); return nil }))
+	if !errors.Is(r.ready(), store.ErrDamaged) {
+		t.Errorf("with unreadable files the replica has %v", r.ready())
+	}
+}
+
+func TestOnlyTheLongestServingReplicaActsAlone(t *testing.T) {
+	r, _ := startReplicaRig(t)
+	second := &Controller{options: r.options, storage: r.storage, store: r.openStore(), log: zap.NewNop(), sessions: session.New(zap.NewNop())}
+	defer second.store.Close()
+	second.options.Replica, second.options.StateDir = 1, filepath.Join(r.dir, "b")
+	second.ctx, second.fail = context.WithCancelCause(t.Context())
+	r.must(errors.Join(os.Mkdir(second.options.StateDir, 0o700), second.store.Attend(time.Minute, func() store.Replica { return store.Replica{Number: 1} })))
+	second.network.Store(r.network.Load())
+	r.must(second.ready())
+	second.network.Store(&network{kind: kinds[registry.None]})
+	if err := second.ready(); !errors.Is(err, errStandby) {
+		t.Fatalf("the later replica has %v", err)
+	}
+	r.must(second.startReplica())
+	if err := second.awaitTurn(); !strings.Contains(fmt.Sprint(err), "took over") {
+		t.Errorf("a replica that is not first goes on, with %v", err)
+	}
+	second.running.Wait()
 }

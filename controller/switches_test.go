@@ -1,18 +1,24 @@
 package controller
 
 import (
+	"crypto/ed25519"
 	"errors"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/weirswitch/weir/controller/api"
+	"github.com/weirswitch/weir/controller/internal/directory"
 	"github.com/weirswitch/weir/controller/internal/session"
+	"github.com/weirswitch/weir/internal/channel"
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
+	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/rpc"
 )
@@ -129,4 +135,143 @@ func TestAReloadNamesTheSettingsThatHaveNoEffect(t *testing.T) {
 	r.must(r.Reload())
 	r.dir = r.options.StateDir
 	overSocket(r, api.ShowWarnings, rpc.None{}, "stateful has no effect", "only with a restart")
+}
+
+// line calls the controller over loopback with a join file, and gives the channel if the handshake passes.
+func (r *consoleRig) line(join string) (*channel.Conn, error) {
+	if strings.HasSuffix(r.options.Listen, ":0") {
+		free, err := net.ListenPacket("udp", r.options.Listen)
+		r.must(err)
+		r.options.Listen = free.LocalAddr().String()
+		r.must(errors.Join(free.Close(), r.startChannel()))
+	}
+	r.write("join", join)
+	own, err := identity.ReadJoinFile(filepath.Join(r.dir, "join"))
+	r.must(err)
+	udp, err := net.Dial("udp", r.options.Listen)
+	r.must(err)
+	d := channel.NewDialer(func(p []byte) { _, _ = udp.Write(channel.Envelope{Payload: p}.Append(nil)) })
+	r.t.Cleanup(func() { _, _ = d.Close(), udp.Close() })
+	go func() {
+		for b := make([]byte, channel.MaxEnvelope); ; {
+			n, err := udp.Read(b)
+			if err != nil {
+				return
+			}
+			e, _ := channel.Open(b[:n])
+			d.Deliver(e.Payload)
+		}
+	}()
+	return d.Dial(r.t.Context(), own.ClientTLS(func(error) {}))
+}
+
+// greeted calls, and says why no first message came.
+func (r *consoleRig) greeted(join string) (c *channel.Conn, err error) {
+	nstest.Eventually(r.t, "the controller answers", func() bool {
+		c, err = r.line(join)
+		return !os.IsTimeout(err)
+	})
+	if err == nil {
+		_, err = c.Main.Read(make([]byte, 1))
+	}
+	return c, err
+}
+
+func TestAnOldJoinFileNeitherGetsInNorDisplacesItsSuccessor(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	expired, err1 := r.enroll(api.Enrolment{Name: "s1", Lifetime: -time.Hour})
+	r.must(err1)
+	if _, err := r.greeted(expired); err == nil {
+		t.Error("an expired certificate got in")
+	}
+	old, err1 := r.enroll(api.Enrolment{Name: "s1"})
+	current, err2 := r.enroll(api.Enrolment{Name: "s1"})
+	c, err3 := r.greeted(current)
+	r.must(errors.Join(err1, err2, err3))
+	if _, err := r.greeted(old); !strings.HasPrefix(channel.PeersReason(err), control.Expelled) {
+		t.Errorf("the old file gives %v", err)
+	}
+	r.sessions.Do(func() {
+		if len(slices.Collect(r.sessions.Lines())) != 1 || c.Err() != nil || r.refused["revoked"] != 1 {
+			t.Errorf("the successor has %v; refusals: %v", c.Err(), r.refused)
+		}
+	})
+	_, err := r.revoke("s1")
+	r.must(err)
+	nstest.Eventually(t, "the revoked switch is cut off", func() bool { return strings.HasPrefix(channel.PeersReason(c.Err()), control.Expelled) })
+}
+
+func TestOnlyListedSwitchesAreEnrolledAndOnlyEnrolledOnesRevoked(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	_, enrolment := r.enroll(api.Enrolment{Name: "s9"})
+	if _, revocation := r.revoke("s1"); enrolment == nil || revocation == nil {
+		t.Error(enrolment, revocation)
+	}
+	if left := time.Until(r.enrolled("s1").Expires); left > r.network.Load().CertificateLifetime || left < time.Hour {
+		t.Errorf("a certificate lasts %v", left)
+	}
+}
+
+func TestANewSessionIsToldWhoIsRevokedEvenAfterARestart(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	old, current := r.enrolled("s1"), r.enrolled("s1")
+	r.must(r.Close())
+	r.closers = nil
+	r = &consoleRig{Controller: r.Controller, t: t}
+	r.start()
+	c := r.dial(current)
+	r.sessions.Do(func() {
+		if told := string(c.Take(nil)); !strings.Contains(told, old.ID.String()) || !strings.Contains(told, `"flows"`) {
+			t.Errorf("the switch was told %q", told)
+		}
+	})
+}
+
+func TestAStoppedControllerServesNoSwitch(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	p := r.enrolled("s1")
+	r.must(errors.Join(r.sessions.Gate(), r.serving()))
+	if r.up.Store(false); r.serving() == nil {
+		t.Error("a controller is ready while it starts")
+	}
+	r.fail(io.EOF)
+	if r.dial(p).refused == nil || r.sessions.Gate() == nil {
+		t.Error("a switch would still be served")
+	}
+}
+
+func TestACertificateIsRenewedPastHalfItsLife(t *testing.T) {
+	for age, due := range map[time.Duration]bool{59 * time.Minute: false, 61 * time.Minute: true} {
+		r := newConsoleRig(t, "0", "")
+		p := r.enrolled("s1")
+		p.Key, p.Issued, p.Expires = make([]byte, ed25519.PublicKeySize), time.Now().Add(-age), time.Now().Add(2*time.Hour-age)
+		r.join(p)
+		r.renew()
+		r.sessions.Do(func() {
+			left := time.Until(r.sessions.Switch("s1").Peer.Expires)
+			if (left > 2*time.Hour) != due || left > r.network.Load().CertificateLifetime {
+				t.Errorf("at an age of %v, %v are left", age, left)
+			}
+		})
+	}
+}
+
+func TestAWithdrawalFailsUntilTheSwitchesConfirmIt(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	r.editNetwork("[s1]", "[s1, s2]")
+	r.must(r.Reload())
+	r.enrolled("s2")
+	c := r.join(r.enrolled("s1"))
+	r.fake(new(fakeMode))
+	r.sessions.Do(func() { r.sessions.Confirm(); c.End(io.EOF) })
+	_, revocation := r.revoke("s2")
+	service := r.editServices(api.DirectoryName{Name: "wiki"}, func(e *directory.Edit) error { return e.Publish("a", "tcp/1") })
+	for what, err := range map[string]error{"revocation": revocation, "reload": r.Reload(), "service": service, "save": r.save(map[string]string{"more.policy": ""})} {
+		if !errors.Is(err, errNotInForce) {
+			t.Errorf("the %s gives %v", what, err)
+		}
+	}
+	if text := r.sample("more.policy"); len(text) != 0 {
+		t.Errorf("a reload would bring back %q", text)
+	}
 }

@@ -2,16 +2,20 @@ package channel
 
 import (
 	"bytes"
+	"context"
 	"crypto/tls"
 	"encoding/binary"
+	"fmt"
 	"io"
 	"net"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/quic-go/quic-go"
 
+	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/identity"
 	"github.com/weirswitch/weir/internal/nstest"
 )
@@ -135,5 +139,138 @@ func TestOnlyTheOtherEndGivesAPeersReason(t *testing.T) {
 	<-far.Done()
 	if got, own := PeersReason(near.Err()), PeersReason(far.Err()); got != "expelled: revoked" || own != "" {
 		t.Errorf("the reasons are %q and %q", got, own)
+	}
+}
+
+func TestAnEnvelopeIsOpenedOnlyWithinItsLimits(t *testing.T) {
+	full := Envelope{Answer, control.MaxReplicas - 1, make([]byte, MaxRecords*RecordLen), make([]byte, packetSize)}.Append(nil)
+	if _, ok := Open(full); !ok {
+		t.Error("the largest envelope was refused")
+	}
+	for name, b := range map[string][]byte{
+		"no header": full[:headerLen-1], "half a route": full[:headerLen+MaxRecords*RecordLen-1], "another version": {version + 1, 0, 0, 0},
+		"purpose": Envelope{Purpose: Answer + 1}.Append(nil), "replica": Envelope{Replica: control.MaxReplicas}.Append(nil),
+		"route": Envelope{Route: make([]byte, (MaxRecords+1)*RecordLen)}.Append(nil), "payload": Envelope{Payload: make([]byte, packetSize+1)}.Append(nil),
+	} {
+		if _, ok := Open(b); ok {
+			t.Errorf("%s was accepted", name)
+		}
+	}
+}
+
+func TestOnlyThisReplicasPacketsReachQUIC(t *testing.T) {
+	socket := must(net.ListenPacket("udp", "127.0.0.1:0"))
+	defer socket.Close()
+	udp := must(net.Dial("udp", socket.LocalAddr().String()))
+	defer udp.Close()
+	for _, e := range []Envelope{
+		{Packet, 1, nil, []byte("other")}, {Answer, 0, nil, []byte("answer")}, {Packet, 0, make([]byte, MaxRecords*RecordLen), make([]byte, packetSize+1)}, {Packet, 0, nil, []byte("ours")},
+	} {
+		must(udp.Write(e.Append(nil)))
+	}
+	b := make([]byte, 9)
+	if n, _, err := (&routed{PacketConn: socket}).ReadFrom(b); string(b[:n]) != "ours" {
+		t.Errorf("read %q, %v", b[:n], err)
+	}
+	if _, err := Listen(socket, control.MaxReplicas, new(tls.Config)); err == nil {
+		t.Error("a replica beyond the last may listen")
+	}
+}
+
+func TestADialersInboxIsBounded(t *testing.T) {
+	d := NewDialer(func([]byte) {})
+	for i := range inboxPackets + 1 {
+		if d.Deliver(nil) != (i < inboxPackets) {
+			t.Fatalf("packet %d was misjudged", i)
+		}
+	}
+}
+
+func TestHandshakesCountByHostUntilTheyEnd(t *testing.T) {
+	l, _ := start(t)
+	synctest.Test(t, func(t *testing.T) {
+		ctx, end := context.WithCancel(t.Context())
+		for i := range maxPendingHost + 1 {
+			if l.transport.VerifySourceAddress(nil) != (i >= retryAbove) {
+				t.Errorf("with %d pending, a retry was misjudged", i)
+			}
+			from := address{&net.UDPAddr{IP: net.IP{127, 0, 0, 1}, Port: i}, fmt.Sprint(i)}
+			if _, err := l.transport.ConnContext(ctx, &quic.ClientInfo{RemoteAddr: from}); (err == nil) != (i < maxPendingHost) {
+				t.Errorf("handshake %d gives %v", i, err)
+			}
+		}
+		end()
+		if synctest.Wait(); l.pending != 0 || len(l.byHost) != 0 {
+			t.Errorf("%d are still pending", l.pending)
+		}
+	})
+}
+
+func TestAPeerGetsItsTwoStreamsAndNoOthers(t *testing.T) {
+	l, c := start(t)
+	near := c.dial(t)
+	must(l.Accept(t.Context()))
+	_, third := near.quic.OpenStream()
+	if _, oneWay := near.quic.OpenUniStream(); third == nil || oneWay == nil {
+		t.Error("a further stream was allowed")
+	}
+	for _, kinds := range [][]byte{{missesStream, missesStream}, {mainStream, mainStream}} {
+		var q *quic.Conn
+		nstest.Eventually(t, "the call goes through", func() bool {
+			q, _ = c.transport.Dial(t.Context(), c.pipe, c.tls, config(time.Minute, downWindow, downWindow, -1))
+			return q != nil
+		})
+		for _, kind := range kinds {
+			if s, err := q.OpenStream(); err == nil {
+				_, _ = s.Write([]byte{kind})
+			}
+		}
+		if <-q.Context().Done(); PeersReason(context.Cause(q.Context())) != "a stream of an unknown kind" {
+			t.Errorf("%s gives %v", kinds, context.Cause(q.Context()))
+		}
+	}
+}
+
+// wire is the controller's socket in memory, so that a test can have its own clock.
+type wire struct{ *pipe }
+
+func (w wire) SetReadDeadline(at time.Time) error {
+	if at.IsZero() {
+		return nil
+	}
+	return w.Close()
+}
+
+func TestAChannelThatIsNotUsedEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		authority, socket := must(identity.NewAuthority()), NewDialer(nil)
+		var cut atomic.Bool
+		d := NewDialer(func(p []byte) { _ = cut.Load() || socket.Deliver(Envelope{Payload: p}.Append(nil)) })
+		defer d.Close()
+		socket.pipe.send = func(b []byte) { e, _ := Open(b); d.Deliver(e.Payload) }
+		l := must(Listen(wire{socket.pipe}, 0, must(authority.ServerTLS(func(identity.Peer, error) error { return nil }))))
+		defer l.Close()
+		own := must(authority.Enroll("s1", time.Now(), time.Hour)).ClientTLS(func(error) {})
+
+		must(d.Dial(t.Context(), own))
+		far := must(l.Accept(t.Context()))
+		if synctest.Wait(); l.busy(nil) || len(l.byHost) != 0 {
+			t.Error("an accepted channel counts as pending")
+		}
+		mute := must(d.transport.Dial(t.Context(), d.pipe, own, config(time.Minute, downWindow, downWindow, -1)))
+		if time.Sleep(openingTime + time.Second); mute.Context().Err() == nil || far.Err() != nil {
+			t.Errorf("only the channel without streams must end: %v, %v", mute.Context().Err(), far.Err())
+		}
+		cut.Store(true)
+		if time.Sleep(idleTimeout + 2*keepAlive); far.Err() == nil {
+			t.Error("a silent switch keeps its channel")
+		}
+	})
+}
+
+func TestASwitchCannotSendMoreThanIsRead(t *testing.T) {
+	c := config(time.Second, upWindow, maxUpWindow, 2)
+	if c.InitialStreamReceiveWindow != upWindow || c.MaxStreamReceiveWindow != maxUpWindow || c.MaxConnectionReceiveWindow != 4*maxUpWindow || c.HandshakeIdleTimeout != time.Second || c.Allow0RTT {
+		t.Errorf("%+v", c)
 	}
 }

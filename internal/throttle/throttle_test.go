@@ -30,3 +30,32 @@ func TestPassesTheRateAndTheBurst(t *testing.T) {
 		}
 	}
 }
+
+func TestIdlenessEarnsOneBurstAndRefusalsCostNothing(t *testing.T) {
+	var b Bucket
+	b.Set(1, 10)
+	for _, step := range []struct {
+		at   time.Duration
+		want int
+	}{{0, 10}, {time.Second - 1, 0}, {time.Second, 1}, {time.Hour, 10}} {
+		passed := 0
+		for range 100 {
+			if b.Take(step.at, 1) {
+				passed++
+			}
+		}
+		if passed != step.want {
+			t.Errorf("at %v, %d passed, want %d", step.at, passed, step.want)
+		}
+	}
+}
+
+func TestExtremeSettingsStillLimit(t *testing.T) {
+	var fast, deep Bucket
+	if fast.Set(1e12, 1); !fast.Take(0, 1) || fast.Take(0, 1) {
+		t.Error("a token at a very high rate is free")
+	}
+	if deep.Set(1, 1e18); !deep.Take(0, 1) || !deep.Take(0, 1) || deep.Take(0, 1e8) {
+		t.Error("a very large burst overflows")
+	}
+}

@@ -3,6 +3,7 @@ package yamlfile_test
 import (
 	"encoding/binary"
 	"fmt"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -77,4 +78,39 @@ func FuzzDecode(f *testing.F) {
 			t.Errorf("the error does not name the file: %v", err)
 		}
 	})
+}
+
+func TestAValueOfTheWrongShapeIsRefused(t *testing.T) {
+	var target struct {
+		On       bool           `yaml:"on"`
+		Small    int8           `yaml:"small"`
+		Ratio    float64        `yaml:"ratio"`
+		Name     string         `yaml:"name"`
+		Age      time.Duration  `yaml:"age"`
+		MAC      packet.MAC     `yaml:"mac"`
+		ByNumber map[uint8]bool `yaml:"by"`
+		Hidden   string         `yaml:"-"`
+	}
+	if err := yamlfile.Decode("f", "{on: yes, small: 127, age: 0s, by: {255: off}}", &target); err != nil || !target.On || target.ByNumber[255] {
+		t.Error(target, err)
+	}
+	for _, text := range []string{
+		"on: maybe", "small: 128", "small: -1", "ratio: 1", "name: [a]", "name: {a: b}", "age: -1s", "age: 65536d", "mac: zz", "mac: [1]",
+		"by: 1", "by: [1, on]", "by: {256: on}", "by: {1: on, 1: off}", "by: {1: maybe}", "'-': a", "name: a\n---\n[", "name: [",
+	} {
+		if yamlfile.Decode("f", text, &target) == nil {
+			t.Errorf("%q was accepted", text)
+		}
+	}
+	if yamlfile.Read(filepath.Join(t.TempDir(), "absent"), &target) == nil {
+		t.Error("a missing file counts as empty")
+	}
+}
+
+func TestAliasesCannotExpandAFileWithoutBound(t *testing.T) {
+	var target [][]bool
+	text := "[&a [" + strings.Repeat("~,", 2048) + "]" + strings.Repeat(",*a", 2048) + "]"
+	if err := yamlfile.Decode("f", text, &target); !strings.Contains(fmt.Sprint(err), "expands to more than") {
+		t.Error(err)
+	}
 }

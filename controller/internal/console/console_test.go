@@ -3,6 +3,9 @@ package console
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
+	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -10,7 +13,9 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"go.uber.org/zap"
@@ -146,4 +151,115 @@ func TestTheDescriptionAndTheManualCoverEveryRoute(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestOnlyABearerFromThisSiteGetsIn(t *testing.T) {
+	r := newRig(t)
+	r.want(401, http.MethodGet, "/v1/status", "", "", "Authorization", "Basic "+r.admin)
+	r.want(403, http.MethodGet, "/v1/status", r.admin, "", "Sec-Fetch-Site", "cross-site")
+	r.want(403, http.MethodGet, "/v1/status", r.admin, "", "Origin", "https://example.com.other.test")
+	r.want(403, http.MethodGet, "/v1/status", r.admin, "", "Origin", "null")
+	w := httptest.NewRecorder()
+	r.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/", nil))
+	for name, want := range map[string]string{
+		"X-Content-Type-Options": "nosniff", "Referrer-Policy": "same-origin", "Cache-Control": "no-store", "Content-Security-Policy": "frame-ancestors 'none'",
+		"Cross-Origin-Opener-Policy": "same-origin", "Cross-Origin-Resource-Policy": "same-origin",
+	} {
+		if !strings.Contains(w.Header().Get(name), want) {
+			t.Errorf("%s lacks %s", name, want)
+		}
+	}
+}
+
+func TestABodyIsBoundedWhateverLengthItClaims(t *testing.T) {
+	r := newRig(t)
+	var read int64
+	r.backend = http.HandlerFunc(func(_ http.ResponseWriter, q *http.Request) { read, _ = io.Copy(io.Discard, q.Body) })
+	body := make([]byte, maxEdit+1)
+	for name, limit := range map[string]int64{string(api.Who): maxQuery, string(api.SavePolicy): maxEdit} {
+		for claimed, want := range map[int64]int64{-1: limit, limit: limit, limit + 1: 0} {
+			request := httptest.NewRequest(http.MethodPost, "/v1/"+name, bytes.NewReader(body))
+			request.Header.Set("Authorization", "Bearer "+r.admin)
+			request.ContentLength, read = claimed, 0
+			if r.ServeHTTP(httptest.NewRecorder(), request); read != want {
+				t.Errorf("%s, claiming %d: %d bytes were read", name, claimed, read)
+			}
+		}
+	}
+}
+
+func TestCallsAtOnceAreBounded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		for range maxCalls - 1 {
+			r.calls <- struct{}{}
+		}
+		r.want(200, http.MethodGet, "/v1/status", r.reader, "")
+		r.calls <- struct{}{}
+		r.want(503, http.MethodGet, "/v1/status", r.reader, "")
+	})
+}
+
+func TestATokenLastsItsLifetimeAndNoLonger(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t)
+		time.Sleep(time.Hour - 1)
+		r.want(200, http.MethodGet, "/v1/status", r.admin, "")
+		time.Sleep(1)
+		r.want(401, http.MethodGet, "/v1/status", r.admin, "")
+		_, err := r.tokens.Create(api.TokenRequest{Name: "admin", Lifetime: time.Hour})
+		r.must(err)
+		r.want(401, http.MethodGet, "/v1/status", r.admin, "")
+	})
+}
+
+func TestTokensAreBounded(t *testing.T) {
+	r := newRig(t)
+	r.must(r.tokens.store.Update(func(tx *store.Tx) error {
+		for i := range maxTokens - 3 {
+			table.Put(tx, fmt.Sprint(i), new(record))
+		}
+		return nil
+	}))
+	for _, c := range []struct {
+		name string
+		ok   bool
+	}{{strings.Repeat("a", 65), false}, {strings.Repeat("a", 64), true}, {"more", false}, {"0", true}} {
+		if _, err := r.tokens.Create(api.TokenRequest{Name: c.name, Lifetime: time.Hour}); (err == nil) != c.ok {
+			t.Errorf("%s: %v", c.name, err)
+		}
+	}
+}
+
+// callers is a listener at which somebody is always waiting, and says nothing.
+type callers struct {
+	net.Listener
+	accepted atomic.Int64
+}
+
+func (l *callers) Accept() (net.Conn, error) {
+	if l.accepted.Add(1) > 4*maxConnections {
+		return nil, net.ErrClosed
+	}
+	c, _ := net.Pipe()
+	return c, nil
+}
+
+func (*callers) Close() error { return nil }
+
+func TestSilentConnectionsAreBoundedAndEnded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := new(callers)
+		s := newRig(t).Serve(l, nil).(*http.Server)
+		defer s.Close()
+		for round := range int64(2) {
+			if synctest.Wait(); l.accepted.Load() != (round+1)*maxConnections {
+				t.Errorf("%d were accepted by round %d", l.accepted.Load(), round)
+			}
+			time.Sleep(11 * time.Second)
+		}
+		if min(s.ReadTimeout, s.WriteTimeout, s.IdleTimeout) <= 0 || s.MaxHeaderBytes != maxHeader {
+			t.Error("a request is unbounded")
+		}
+	})
 }

@@ -155,3 +155,78 @@ func TestEditsAreRefusedWithTheCause(t *testing.T) {
 		g.do(c[0], c[1], c[2])
 	}
 }
+
+func TestEachRightIsItsOwn(t *testing.T) {
+	g := newRig(t)
+	g.do("", "acl hpn tet grant lookup", "")
+	g.do("", "acl hpn tav grant acquire", "")
+	g.acquires(false, "tet")
+	for host, sees := range map[string]bool{"tet": true, "tav": false} {
+		if _, ok := g.Resolve(NewAsker(g.registry, host, nil), "hpn.martin.friends.stream"); ok != sees {
+			t.Errorf("%s sees the service: %v", host, ok)
+		}
+	}
+	g.do("tal@box", "unpublish hpn.martin.friends.stream", "lacks the publish right")
+	g.do("", "acl hpn tav grant lookup", "")
+	g.acquires(true, "tav")
+	g.do("", "acl hpn tav deny acquire", "")
+	g.do("", "acl hpn tav grant publish", "")
+	g.acquires(false, "tav", "tal")
+	g.do("", "acl hpn.martin.friends friends clear", "")
+	g.acquires(false, "tet", "tal")
+	g.do("", "acl hpn unauthenticated grant acquire", "")
+	g.acquires(true, "tet")
+	g.acquires(false, "tet", "tal")
+}
+
+func TestAnUnpublishedServiceIsGone(t *testing.T) {
+	g := newRig(t)
+	g.do("", "unpublish hpn.martin.friends.stream", "")
+	for _, name := range []string{"hpn.martin.friends.stream", "hpn.martin"} {
+		if _, ok := g.Resolve(nil, name); ok || len(g.names) != 0 || len(g.nodes) != 2 {
+			t.Errorf("%s resolves, or %v and %v are left", name, g.names, g.nodes)
+		}
+	}
+}
+
+func TestNamesAndSubjectsAreChecked(t *testing.T) {
+	g := newRig(t)
+	longest := strings.Repeat("a.", maxName/2-1) + "aa"
+	for command, refusal := range map[string]string{
+		"publish " + longest + " box tcp/1": "", "publish " + longest + "a box tcp/2": "not a name", "publish a box tcp/0": "not one port", "publish a box tcp/x": "not one port",
+		"publish . box tcp/3": "something else", "publish portal box tcp/3": "something else", "publish who box tcp/3": "something else",
+		"acl a " + strings.Repeat("u", maxWho) + " grant lookup": "", "acl a " + strings.Repeat("u", maxWho+1) + " grant lookup": "not a user", "acl a tal deny read": "not a right",
+	} {
+		g.do("", command, refusal)
+	}
+	if Change(g.store, g.registry, api.DirectoryName{Name: "a"}, func(e *Edit) error {
+		return e.amend(api.RightsChange{Who: "tal", Grant: []string{"admin"}, Deny: []string{"admin"}})
+	}) == nil {
+		t.Error("a right was both granted and denied")
+	}
+	if _, err := g.List(nil, "a..b"); err == nil {
+		t.Error("a bad name was listed")
+	}
+	g.registry.Users.LDAP = nil
+	g.do("", "acl a nobody grant lookup", "not a user")
+	g.do("nobody@tet", "unpublish a", "unknown user")
+}
+
+func TestTheDirectoryIsBounded(t *testing.T) {
+	g := newRig(t)
+	if err := g.store.Update(func(tx *store.Tx) error {
+		nodes.Put(tx, "long", &node{Entries: make([]entry, maxEntries-1)})
+		for i := range maxNames - 1 - len(nodes.Names(tx)) {
+			nodes.Put(tx, fmt.Sprintf("z%05d", i), new(node))
+		}
+		return nil
+	}); err != nil {
+		t.Fatal(err)
+	}
+	g.do("", "acl last tal grant lookup", "")
+	g.do("", "acl more tal grant lookup", "is full")
+	g.do("", "acl long tal grant lookup", "")
+	g.do("", "acl long greg grant lookup", "the most there can be")
+	g.do("", "acl last tal clear", "")
+	g.do("", "acl more tal grant lookup", "")
+}

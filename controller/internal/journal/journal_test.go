@@ -8,7 +8,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/weirswitch/weir/controller/api"
@@ -173,4 +175,119 @@ func TestPack(t *testing.T) {
 			t.Errorf("%d bytes gave every verdict", n)
 		}
 	}
+}
+
+func TestABindingTooLargeForACommitLosesOnlyItsGroups(t *testing.T) {
+	for size, kept := range map[int]bool{recordBytes - 1024: true, recordBytes: false} {
+		j, _ := replicas(t)
+		r := record(1, "desk")
+		r.Users[0].Groups = []string{strings.Repeat("g", size)}
+		bind(t, j, hour(1), nil, r)
+		list, err := j.Who("ann", time.Time{})
+		if must(t, err); len(list) != 1 || (len(list[0].Users[0].Groups) == 1) != kept || len(r.Users[0].Groups) != 1 {
+			t.Errorf("groups of %d bytes were misjudged", size)
+		}
+	}
+}
+
+func TestAQuestionByNameLooksAtBoundedlyManyAddresses(t *testing.T) {
+	j, _ := replicas(t)
+	var records []store.Change
+	for i := range maxHolders + 1 {
+		mac := fmt.Sprintf("%012x", i)
+		records = append(records, store.Change{Key: nameLanes("ann") + mac + "/" + stamp(1) + mac, Value: change{}.encode()})
+	}
+	for i, some := range [][]store.Change{records[1:], records[:1]} {
+		must(t, j.store.Write(some))
+		if _, err := j.Who("ann", time.Time{}); (err != nil) != (i == 1) {
+			t.Errorf("%d addresses give %v", maxHolders+i, err)
+		}
+	}
+}
+
+func TestANameCannotReadAnothersHistory(t *testing.T) {
+	j, _ := replicas(t)
+	bind(t, j, hour(1), nil, record(1, "desk/top"))
+	if list, err := j.Who("desk", time.Time{}); err != nil || len(list) != 0 {
+		t.Error(list, err)
+	}
+}
+
+func TestUnreadableRecordsAreReported(t *testing.T) {
+	j, _ := replicas(t)
+	for _, value := range [][]byte{{}, {version + 1, '{', '}'}, {version, '{'}} {
+		for _, key := range []string{changePrefix + stamp(1), verdictPrefix + stamp(1) + stamp(1), nameLanes("ann") + "m/" + stamp(1) + "020000000001"} {
+			must(t, j.store.Write([]store.Change{{Key: key, Value: value}}))
+			_, err1 := j.Search(api.JournalQuery{})
+			if _, err2 := j.Who("ann", time.Time{}); !errors.Is(errors.Join(err1, err2), errUnreadable) {
+				t.Errorf("%q under %s gives %v, %v", value, key, err1, err2)
+			}
+			must(t, j.store.Write([]store.Change{{Key: key}}))
+		}
+	}
+	data, _ := pack([]Verdict{{Time: time.Unix(0, 0)}})
+	data[7] = 9 // the number of the first text
+	if _, err := unpack(data, nil); err == nil {
+		t.Error("a text that was never given was read")
+	}
+}
+
+func TestAPageAndItsCursorAreBounded(t *testing.T) {
+	j, _ := replicas(t)
+	for range maxLimit + 1 {
+		j.Note(Verdict{Time: epoch})
+	}
+	for limit, want := range map[int]int{0: defaultLimit, maxLimit + 1: maxLimit} {
+		if page, err := j.Search(api.JournalQuery{Limit: limit, To: epoch.AddDate(900, 0, 0)}); err != nil || len(page.Entries) != want {
+			t.Errorf("a limit of %d gives %d, %v", limit, len(page.Entries), err)
+		}
+	}
+	for at, ok := range map[int64]bool{-1: false, 0: true, latest: true, latest + 1: false} {
+		if _, err := j.Search(api.JournalQuery{Cursor: fmt.Sprintf(cursorFormat, at, 0, "k")}); (err == nil) != ok {
+			t.Errorf("a cursor at %d gives %v", at, err)
+		}
+		if (unstamp(stamp(at)) >= 0) != ok {
+			t.Errorf("the stamp of %d was misjudged", at)
+		}
+	}
+	if unstamp("1") != -1 || nanos(time.Unix(-1, 0)) != 0 || nanos(epoch.AddDate(900, 0, 0)) != latest {
+		t.Error("a time out of range was taken")
+	}
+}
+
+func TestBatchesAndCommitsAreBounded(t *testing.T) {
+	var sparse, large []Verdict
+	for i := range 4000 {
+		sparse = append(sparse, Verdict{Time: hour(i)})
+		large = append(large, Verdict{Time: epoch, Reason: fmt.Sprintf("%-600d", i)})
+	}
+	for _, verdicts := range [][]Verdict{sparse, large} {
+		records, taken := new(Journal).nextCommit(verdicts)
+		size := 0
+		for _, r := range records {
+			if size += len(r.Value); len(r.Value) > batchBytes+2*maxText {
+				t.Errorf("a batch has %d bytes", len(r.Value))
+			}
+		}
+		if len(records) > commitRecords || size > commitBytes+batchBytes+2*maxText || taken == len(verdicts) {
+			t.Errorf("a commit has %d records, %d bytes and %d verdicts", len(records), size, taken)
+		}
+	}
+	data, _ := pack(large[:1])
+	if got, err := unpack(data, nil); err != nil || len(got[0].Reason) != maxText {
+		t.Error("a long text was not cut", err)
+	}
+}
+
+func TestOldVerdictsGoByThemselves(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		j, _ := replicas(t)
+		j.Note(Verdict{Time: time.Now().Add(time.Minute - time.Hour)})
+		for _, want := range []int{2, 0} { // the batch and its size
+			time.Sleep(45 * time.Second)
+			if left, err := j.read("", end, false, 9); err != nil || len(left) != want {
+				t.Errorf("%d records are left, want %d: %v", len(left), want, err)
+			}
+		}
+	})
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/weirswitch/weir/controller/internal/policy"
 	"github.com/weirswitch/weir/controller/internal/registry"
+	"github.com/weirswitch/weir/internal/combine"
 	"github.com/weirswitch/weir/internal/packet"
 	"github.com/weirswitch/weir/internal/textfile"
 )
@@ -278,4 +279,119 @@ func FuzzLoad(f *testing.F) {
 			t.Error("a policy differs from itself")
 		}
 	})
+}
+
+// A policy that was read in part, or read as something else, could allow what its author denied.
+func TestWhatIsNotUnderstoodIsRefused(t *testing.T) {
+	for text, want := range map[string]string{
+		"(": "expected a rule", "layer\nallow() <= True": "on the same line", "layer a b": "the end of the line", "include a\ninclude a": "already included",
+		"allow() <= True x": "the end of the rule", "allow() True": `expected "<="`, "allow() <= (True": `or ")"`, "allow() <= hsrc(desk": `or ")"`, "allow() <= hsrc([desk)": `or "]"`,
+		"allow() <= hsrc('desk\n')": "not closed", "fn_action(other) <= True": "the only function", "fn_action() <= True": "the only function",
+		"rate() <= True": "one rate", "rate('1kbps') ^ rate('2kbps') <= True": "one rate", "queue() <= True": "one queue", "queue(1) ^ queue(2) <= True": "one queue", "queue(x) <= True": "from 0 to 7",
+		"queue(1) ^ dney() <= True": "unknown action", "allow(desk) <= True": "takes no arguments", "waypoint(none) <= True": "unknown middlebox", "waypoint(ids) ^ allow() <= True": "only one of",
+		"waypoint(a,b,c,d,e,f,g,h,i) <= True": "1 to 8", "waypoint(a,b,c,d,e,f,g,h) <= True": "unknown middlebox", "http_redirect ^ queue(1) <= True": "not with http_redirect",
+		"rate('0.9kbps') <= True": "not a rate", "rate('4001Gbps') <= True": "not a rate", "queue(1) <= isConnResponse()": "can only allow",
+		"deny() <= isConnRequest(desk)": "takes no arguments", "deny() <= in(HSRC)": "in takes a group", "deny() <= hsrc()": "needs a name", "deny() <= tpdst()": "needs a name",
+		"deny() <= in(desk, HSRC)": "unknown group", "deny() <= apsrc(desk)": "unknown access point", "deny() <= usrc(eve)": "unknown user", "deny() <= usrc(desk)": "unknown user", "deny() <= hsrc(s1)": "unknown host",
+		"deny() <= tpdst('tcp/x')": "not a service", "layer " + strings.Repeat("a", 256): "at most 255 bytes",
+		"allow() <= " + strings.Repeat("!", 65) + "True": "nest at most", "allow() <= " + strings.Repeat("(", 65) + "True": "nest at most",
+		"allow() <= True" + strings.Repeat("|True", 1024): "more than 1024 alternatives",
+		"expect deny desk to web tcp":                     "write an expectation", "expect deny desk -> web tcp oneway": "write an expectation", "expect deny\ndesk -> web tcp": "write an expectation",
+		"expect deny desk -> wbe tcp": "unknown host", "expect deny desk -> web tpc": "unknown service", "expect deny nobody -> web tcp": "has no hosts", "expect deny eve@desk -> web tcp": "unknown user",
+		"expect deny ann+staff@desk -> web tcp": "LDAP groups", "expect deny desk/hall -> web tcp": "unknown access point", "expect deny " + strings.Repeat("ann,", 64) + "@desk -> web tcp": "at most 255",
+	} {
+		if _, err := policy.Load(files(t, text, "a", "")); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%.80s: got %v, want %s", text, err, want)
+		}
+	}
+	load(t, "layer "+strings.Repeat("a", 255)+"\nrate('1kbps') ^ queue(7) <= "+strings.Repeat("!", 64)+"True\nrate('4000Gbps') <= True"+strings.Repeat("|True", 1023))
+}
+
+func TestAnExpectationHoldsInEveryPartOrFails(t *testing.T) {
+	const rules = "waypoint(ids) ^ rate('1Mbps') ^ queue(1) <= hsrc(desk)\nallow() <= hsrc(laptop)\ndeny() <= isConnResponse() ^ hdst(laptop)\n"
+	for line, holds := range map[string]bool{
+		"waypoint(ids) ^ rate('1Mbps') ^ queue(1) desk -> web tcp": true, "allow laptop -> web tcp one-way": true,
+		"waypoint(proxy) desk -> web tcp": false, "waypoint(ids) ^ rate('2Mbps') desk -> web tcp": false, "waypoint(ids) ^ queue(2) desk -> web tcp": false,
+		"allow laptop -> web tcp": false, "allow phone -> web tcp": false, "deny all -> web tcp": false,
+	} {
+		if _, err := policy.Load(files(t, rules+"expect "+line)); (err == nil) != holds || err != nil && !strings.Contains(err.Error(), "expectation fails") {
+			t.Errorf("%s: %v", line, err)
+		}
+	}
+}
+
+func TestFilesAndErrorsAreBounded(t *testing.T) {
+	for beyond := range 2 {
+		var wide string
+		var more []string
+		for i := range 1023 + beyond {
+			wide, more = wide+fmt.Sprintln("include", fmt.Sprint("w", i)), append(more, fmt.Sprint("w", i), "")
+		}
+		for i := range 15 + beyond {
+			more = append(more, fmt.Sprint("d", i), fmt.Sprint("include d", i+1))
+		}
+		more = append(more, fmt.Sprint("d", 15+beyond), "")
+		for text, want := range map[string]string{wide: "1024 files", "include d0": "16 deep", strings.Repeat("deny <= False\n", 1<<16+beyond): "at most 65536 rules"} {
+			if _, err := policy.Load(files(t, text, more...)); (err != nil) != (beyond == 1) || err != nil && !strings.Contains(err.Error(), want) {
+				t.Errorf("%s and %d more: %v", want, beyond, err)
+			}
+		}
+	}
+	for _, text := range []string{strings.Repeat("deny() <= hsrc(x)\n", 30), "allow() <= True" + strings.Repeat(" ^ hsrc()", 30), strings.Repeat("expect allow desk -> web tcp\n", 30)} {
+		if report, err := policy.Check(files(t, text)); err != nil || len(report.Errors) != 20 {
+			t.Errorf("%.30q gives %d errors, %v", text, len(report.Errors), err)
+		}
+	}
+	if report, err := policy.Check(files(t, strings.Repeat("deny <= False\n", 1001))); err != nil || len(report.Warnings) != 1000 || !report.Incomplete {
+		t.Errorf("%d warnings, %v", len(report.Warnings), err)
+	}
+}
+
+func TestAModeRefusesTheRulesThatItCannotKeep(t *testing.T) {
+	for text, feature := range map[string]combine.Feature{"waypoint(ids) <= True": combine.Waypoints, "rate('1Mbps') <= True": combine.Rates} {
+		refusals := 0
+		for _, mode := range []string{"flows", "authority", "capabilities"} {
+			r, read := files(t, text, "n", network+"enforcement: "+mode)
+			if _, err := policy.Load(r, read); (err == nil) != (r.Refuses(feature) == nil) {
+				t.Errorf("%s under %s gives %v", text, mode, err)
+			} else if err != nil {
+				refusals++
+			}
+		}
+		if refusals == 0 {
+			t.Errorf("no mode refuses %s", text)
+		}
+	}
+}
+
+func TestAFlowNeedsTwoClassesOfThisPolicy(t *testing.T) {
+	p, desk := load(t, "allow() <= True"), policy.Identity{Host: "desk"}
+	own, old := p.Class(desk), load(t, "allow() <= True").Class(desk)
+	for i, ends := range [][2]*policy.Class{{own, own}, {nil, own}, {own, nil}, {old, own}, {own, old}} {
+		if v := p.Decide(policy.Flow{Src: ends[0], Dst: ends[1], Type: packet.TypeIPv4, Proto: packet.ProtoTCP}); (v.Action == policy.Allow) != (i == 0) {
+			t.Errorf("pair %d gets %v", i, v)
+		}
+	}
+}
+
+func TestAnyChangeOfTreatmentIsAnotherVerdict(t *testing.T) {
+	for _, v := range []policy.Verdict{{Action: policy.Allow}, {Kbps: 1}, {Queue: 1}, {OneWay: true}, {Waypoints: []string{"ids"}}} {
+		if v.Same(policy.Verdict{}) || !v.Same(v) {
+			t.Errorf("%+v is misjudged", v)
+		}
+	}
+}
+
+func TestSourcePortsThatShareARowStayApart(t *testing.T) {
+	var ports []string
+	for i := range 1500 {
+		ports = append(ports, fmt.Sprint(2*i))
+	}
+	p := load(t, "allow() <= tpsrc("+strings.Join(ports, ",")+")")
+	class := p.Class(policy.Identity{Host: "desk"})
+	for port := range uint16(20) {
+		if v := p.Decide(policy.Flow{Src: class, Dst: class, Type: packet.TypeIPv4, Proto: packet.ProtoTCP, SrcPort: port}); (v.Action == policy.Allow) != (port%2 == 0) {
+			t.Errorf("port %d gets %v", port, v)
+		}
+	}
 }

@@ -1,15 +1,25 @@
 package users
 
 import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/base64"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/go-ldap/ldap/v3"
 
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/internal/ldaptest"
+	"github.com/weirswitch/weir/internal/statedir"
 	"github.com/weirswitch/weir/internal/textfile"
 )
 
@@ -83,5 +93,154 @@ func TestLDAP(t *testing.T) {
 	expect(t, open(s.URL, "", "", map[string]string{"local": hashed}), "LOCAL", "l", "refused")
 	if !open("ldap://directory.invalid", "", "", nil).ldap.startTLS {
 		t.Error("passwords would cross the network in the clear")
+	}
+}
+
+func hashText(cost string, salt, key []byte) string {
+	return "$argon2id$v=19$" + cost + "$" + base64.RawStdEncoding.EncodeToString(salt) + "$" + base64.RawStdEncoding.EncodeToString(key)
+}
+
+// cheap hashes any password, even one that Hash refuses, at the least cost.
+func cheap(password string) string {
+	h := hash{memory: 8, passes: 1, lanes: 1, salt: make([]byte, 8), key: make([]byte, 16)}
+	return hashText("m=8,t=1,p=1", h.salt, h.derive(password))
+}
+
+func TestAHashIsReadOnlyWithinBounds(t *testing.T) {
+	sized := func(salt, key int) string { return hashText("m=8,t=1,p=1", make([]byte, salt), make([]byte, key)) }
+	costing := func(cost string) string { return hashText(cost, make([]byte, 9), make([]byte, 18)) }
+	for text, ok := range map[string]bool{
+		sized(8, 16): true, sized(64, 64): true, sized(7, 16): false, sized(65, 16): false, sized(8, 15): false, sized(8, 65): false,
+		costing("m=262144,t=10,p=16"): true, costing("m=262145,t=1,p=1"): false, costing("m=256,t=11,p=1"): false,
+		costing("m=256,t=1,p=17"): false, costing("m=15,t=1,p=2"): false,
+		sized(9, 18) + "!": false, sized(9, 18) + "$": false, strings.Replace(sized(9, 18), "A$", "A!$", 1): false,
+		strings.TrimPrefix(sized(9, 18), "$argon2id$v=19$"): false,
+	} {
+		if _, err := New(&registry.Registry{Accounts: map[string]string{"ann": text}}, nil); (err == nil) != ok {
+			t.Errorf("%s: %v", text, err)
+		}
+	}
+}
+
+func TestHashesAreSaltedAndPasswordsBounded(t *testing.T) {
+	longest := strings.Repeat("x", MaxPassword)
+	a, err1 := Hash(longest)
+	b, err2 := Hash(longest)
+	if _, tooLong := Hash(longest + "x"); err1 != nil || err2 != nil || a == b || tooLong == nil {
+		t.Error(a, b, err1, err2, tooLong)
+	}
+}
+
+func TestOddNamesAndPasswordsAreRefusedEvenIfRight(t *testing.T) {
+	name, password := strings.Repeat("n", maxName), strings.Repeat("p", MaxPassword)
+	expect(t, load(t, &registry.Registry{Accounts: map[string]string{name: cheap(password)}}), name, password, name)
+	for _, c := range [][2]string{{"", "p"}, {name + "n", "p"}, {"a\xff", "p"}, {"a\n", "p"}, {"Unauthenticated", "p"}, {"ann", ""}, {"ann", password + "p"}} {
+		expect(t, load(t, &registry.Registry{Accounts: map[string]string{c[0]: cheap(c[1])}}), c[0], c[1], "refused")
+	}
+}
+
+func TestALoginWaitsItsTurnToHashButNotForever(t *testing.T) {
+	d := load(t, &registry.Registry{Accounts: map[string]string{"ann": cheap("a"), "bo": strings.Replace(cheap("b"), "t=1", "t=2", 1), "cy": cheap("c")}})
+	if d.decoy.passes != 2 {
+		t.Error("an unknown name costs less than a known one")
+	}
+	defer func(old chan struct{}) { hashing = old }(hashing)
+	places := cap(hashing)
+	synctest.Test(t, func(t *testing.T) {
+		hashing = make(chan struct{}, places)
+		hashing <- struct{}{}
+		expect(t, d, "ann", "a", "ann[]")
+		hashing <- struct{}{}
+		for _, name := range []string{"ann", "nobody"} {
+			start := time.Now()
+			if expect(t, d, name, "a", "waiting for other logins"); time.Since(start) != timeout {
+				t.Errorf("waited %v", time.Since(start))
+			}
+		}
+	})
+}
+
+func TestAnEditTouchesEveryLineOfItsUserAndNoOther(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "users")
+	if err := errors.Join(os.WriteFile(path, []byte("ann:1\nanna:2\n ann:3\n"), 0o600), replace(path, "ann", "ann:4\n")); err != nil {
+		t.Fatal(err)
+	}
+	if text, _ := textfile.Read(path); text != "ann:4\nanna:2\n" {
+		t.Errorf("the file has %q", text)
+	}
+	for _, name := range []string{"", "-a", "a\nb", strings.Repeat("a", 64), "ALL", registry.Outside, registry.Unregistered} {
+		if SetPassword(path, name, "x") == nil {
+			t.Errorf("%q became a user", name)
+		}
+	}
+	if err := os.WriteFile(path, []byte("caf\xe9:1\n"), 0o600); err != nil || replace(path, "ann", "ann:4\n") == nil {
+		t.Error("an unreadable file was replaced", err)
+	}
+}
+
+func TestAnEditWaitsForTheLock(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		held, err := statedir.Lock(dir)
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer held.Close()
+		if err := replace(filepath.Join(dir, "users"), "ann", "ann:1\n"); !strings.Contains(fmt.Sprint(err), "has locked") {
+			t.Error(err)
+		}
+	})
+}
+
+func TestLDAPSettingsAreChecked(t *testing.T) {
+	open := func(l registry.LDAP) (*Directory, error) {
+		r := new(registry.Registry)
+		l.URL, l.Base, r.Users.LDAP = cmp.Or(l.URL, "ldap://127.0.0.1"), strings.TrimSpace(cmp.Or(l.Base, "dc=a")), &l
+		return New(r, func(path string) (string, error) { return "text", map[string]error{"missing": fs.ErrNotExist}[path] })
+	}
+	for _, l := range []registry.LDAP{
+		{URL: "http://a"}, {URL: "ldap://"}, {URL: "ldap://u@a"}, {URL: ":"}, {Attribute: "uid)(a"}, {Base: " "}, {Base: "a"}, {GroupBase: "a"},
+		{CA: "ca"}, {CA: "missing"}, {BindDN: "cn=a"}, {PasswordFile: "p"}, {BindDN: "cn=a", PasswordFile: "missing"},
+	} {
+		if _, err := open(l); err == nil {
+			t.Errorf("%+v was accepted", l)
+		}
+	}
+	for address, secured := range map[string]bool{"ldap://127.0.0.1": false, "ldap://localhost": false, "ldap://192.0.2.1": true, "ldaps://127.0.0.1": true} {
+		d, err := open(registry.LDAP{URL: address}) // which does not connect
+		if err != nil {
+			t.Fatal(err)
+		}
+		if s := d.ldap; (s.startTLS || s.tlsFirst) != secured || s.tls.InsecureSkipVerify || s.tls.MinVersion < tls.VersionTLS12 {
+			t.Errorf("%s: %+v", address, s)
+		}
+	}
+}
+
+func TestLDAPIsTrustedNoFurtherThanItShouldBe(t *testing.T) {
+	s := ldaptest.Start(t, ldaptest.Config{Users: []ldaptest.User{{Name: "Ann", Password: "a"}}})
+	open := func(accounts map[string]string) *Directory {
+		r := &registry.Registry{Accounts: accounts}
+		r.Users.LDAP = &registry.LDAP{URL: s.URL, CA: s.CA, BindDN: ldaptest.BindDN, PasswordFile: s.PasswordFile, Base: ldaptest.Base}
+		return load(t, r)
+	}
+	expect(t, open(map[string]string{"ann": cheap("mine")}), "ann", "a", "refused") // the name is the file's
+	d := open(nil)
+	d.ldap.password = "wrong"
+	expect(t, d, "ann", "a", "binding as")
+	d.ldap.tls.RootCAs = x509.NewCertPool()
+	expect(t, d, "ann", "a", "StartTLS")
+}
+
+func TestAUserWhoseGroupsCannotAllBeKnownIsNotLoggedIn(t *testing.T) {
+	s := &ldapServer{groupBase: new(ldap.DN)}
+	var many []string
+	for i := range maxGroups + 1 {
+		many = append(many, fmt.Sprint("cn=g", i))
+	}
+	for i, list := range [][]string{many[1:], many, {"not a name"}} {
+		if _, err := s.groups(nil, ldap.NewEntry("uid=ann", map[string][]string{"memberOf": list}), "ann"); (err == nil) != (i == 0) {
+			t.Errorf("%d groups: %v", len(list), err)
+		}
 	}
 }
