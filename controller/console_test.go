@@ -140,3 +140,23 @@ func TestTheConsoleRunsWithoutAPolicy(t *testing.T) {
 	overHTTP(r, api.ShowBoxes, rpc.None{}, "200 OK []")
 	overHTTP(r, api.ShowPolicy, rpc.None{}, `404 Not Found {"error":"the controller has no policy`)
 }
+
+func TestTheConsoleRefusesOldVersionsOfTLS(t *testing.T) {
+	r := newConsoleRig(t, "127.0.0.1:0", "")
+	for version, ok := range map[uint16]bool{tls.VersionTLS12: false, tls.VersionTLS13: true} {
+		c, err := tls.Dial("tcp", strings.TrimPrefix(r.url, "https://"), &tls.Config{InsecureSkipVerify: true, MaxVersion: version})
+		if err == nil {
+			c.Close()
+		}
+		if (err == nil) != ok {
+			t.Errorf("%s gives %v", tls.VersionName(version), err)
+		}
+	}
+}
+
+func TestATokenIsRevokedOverTheSocket(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	_, err := rpc.Call(t.Context(), statedir.Socket(r.options.StateDir), api.RevokeToken, "test")
+	r.must(err)
+	overHTTP(r, api.ShowStatus, rpc.None{}, "401")
+}

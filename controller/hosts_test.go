@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"net/netip"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -17,19 +18,27 @@ import (
 	"github.com/weirswitch/weir/controller/internal/names"
 	"github.com/weirswitch/weir/controller/internal/registry"
 	"github.com/weirswitch/weir/controller/internal/store"
+	"github.com/weirswitch/weir/controller/internal/users"
 	"github.com/weirswitch/weir/internal/packet"
 )
 
-// newHostsRig has the hosts a, b, and a guest at 10.0.0.1, .2 and .3. The users are at b.
-func newHostsRig(t *testing.T, loggedIn ...string) (r *consoleRig, s hostServices) {
+// spyOnFlows shows a test what the controller lends the mode, before that starts.
+func spyOnFlows(t *testing.T, spy func(*enforce.Env)) {
 	kind := kinds[registry.Flows]
 	start := kind.Start
-	defer func() { kind.Start = start }()
+	t.Cleanup(func() { kind.Start = start })
 	kind.Start = func(env *enforce.Env, n *enforce.Network) (enforce.Mode, error) {
-		serve := env.ServeHosts
-		env.ServeHosts = func(b *enforce.Base) error { s.base = b; return serve(b) }
+		spy(env)
 		return start(env, n)
 	}
+}
+
+// newHostsRig has the hosts a, b, and a guest at 10.0.0.1, .2 and .3. The users are at b.
+func newHostsRig(t *testing.T, loggedIn ...string) (r *consoleRig, s hostServices) {
+	spyOnFlows(t, func(env *enforce.Env) {
+		serve := env.ServeHosts
+		env.ServeHosts = func(b *enforce.Base) error { s.base = b; return serve(b) }
+	})
 	r = newConsoleRig(t, "0", "")
 	s.Controller = r.Controller
 	r.editNetwork("hosts:", "guests: on\nusers: {ldap: {url: 'ldap://127.0.0.1', base: dc=a}}\ngroups: {ops: [ann]}\ndns: {who: [a, ops, bob], upstream: '127.0.0.1:9'}\nhosts:")
@@ -111,5 +120,17 @@ func TestDNSRelaysNothingForAHostThatMayNotGoOutside(t *testing.T) {
 		if reply.RecursionAvailable != c.relays || reply.Rcode != c.code {
 			t.Errorf("%+v gets %v", c, &reply)
 		}
+	}
+}
+
+func TestADeletedUserCannotLogInOnceTheFilesAreReloaded(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	path := filepath.Join(r.dir, "users")
+	r.editNetwork("hosts:", "users: {file: users}\nhosts:")
+	r.must(errors.Join(SetPassword(path, "ann", "right"), r.Reload()))
+	_, before := r.network.Load().Logins.Authenticate(t.Context(), "ann", "right")
+	r.must(errors.Join(DeleteUser(path, "ann"), r.Reload()))
+	if _, after := r.network.Load().Logins.Authenticate(t.Context(), "ann", "right"); before != nil || !errors.Is(after, users.ErrRefused) {
+		t.Error(before, after)
 	}
 }

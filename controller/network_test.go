@@ -177,3 +177,20 @@ func TestNeitherAnEmptyNorADamagedBackupIsUsed(t *testing.T) {
 		t.Errorf("%v is left", left)
 	}
 }
+
+func TestAnotherModesStateIsWithdrawnAtTheStart(t *testing.T) {
+	r := openSamples(t, "chains.yaml")
+	_, err := Restore(r.options, filepath.Join(r.dir, "chains.backup"))
+	r.must(err)
+	r.must(withStore(r.options, func(s *store.Store) error {
+		return s.Update(func(tx *store.Tx) error { bundles.Put(tx, bundleKey, &[]byte{1}); return nil })
+	}))
+	r.options.File = filepath.Join(r.dir, "policy.yaml")
+	r.start()
+	r.must(r.store.Update(func(tx *store.Tx) error {
+		if store.Table[any]("chains").Has(tx, "rollout") || bundles.Has(tx, bundleKey) {
+			t.Error("the chains, or a shared store's files, were kept")
+		}
+		return nil
+	}))
+}

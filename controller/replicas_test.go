@@ -211,3 +211,12 @@ func TestOnlyTheLongestServingReplicaActsAlone(t *testing.T) {
 	}
 	second.running.Wait()
 }
+
+func TestTwoControllersCannotShareAReplicaNumber(t *testing.T) {
+	r, _ := startReplicaRig(t)
+	options := r.options
+	options.StateDir = filepath.Join(r.dir, "b")
+	if _, err := Start(t.Context(), options, zap.NewNop()); !errors.Is(err, store.ErrTaken) {
+		t.Errorf("the second gives %v", err)
+	}
+}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/weirswitch/weir/controller/api"
 	"github.com/weirswitch/weir/controller/internal/directory"
+	"github.com/weirswitch/weir/controller/internal/enforce"
 	"github.com/weirswitch/weir/controller/internal/session"
 	"github.com/weirswitch/weir/internal/channel"
 	"github.com/weirswitch/weir/internal/control"
@@ -274,4 +275,26 @@ func TestAWithdrawalFailsUntilTheSwitchesConfirmIt(t *testing.T) {
 	if text := r.sample("more.policy"); len(text) != 0 {
 		t.Errorf("a reload would bring back %q", text)
 	}
+}
+
+func TestASwitchThatIsNotEnrolledIsExpelledAtTheStart(t *testing.T) {
+	var expelled []string
+	spyOnFlows(t, func(env *enforce.Env) {
+		env.Sessions.Observe(session.Observer{Expelled: func(s *session.Switch) { expelled = append(expelled, s.Name) }})
+	})
+	newConsoleRig(t, "0", "")
+	if !slices.Equal(expelled, []string{"s1"}) {
+		t.Errorf("%v were expelled", expelled)
+	}
+}
+
+func TestCertificatesAreRenewedUnasked(t *testing.T) {
+	r := newConsoleRig(t, "0", "")
+	p := r.enrolled("s1")
+	p.Key, p.Issued, p.Expires = make([]byte, ed25519.PublicKeySize), time.Now().Add(-time.Hour), time.Now()
+	r.join(p)
+	nstest.Eventually(t, "the certificate is renewed", func() (renewed bool) {
+		r.sessions.Do(func() { renewed = r.sessions.Switch("s1").Peer.Expires.After(p.Expires) })
+		return renewed
+	})
 }

@@ -230,3 +230,16 @@ func TestTheDirectoryIsBounded(t *testing.T) {
 	g.do("", "acl last tal clear", "")
 	g.do("", "acl more tal grant lookup", "")
 }
+
+func TestAnEntryCoversOnlyWhatItNames(t *testing.T) {
+	g := newRig(t)
+	g.do("", "acl hpn.mar all grant acquire", "")
+	g.do("", "acl hpn martin@tav grant acquire", "")
+	g.acquires(false, "tet", "martin")
+	g.acquires(false, "tav")
+	g.acquires(false, "tet", "martin@tav") // a user of LDAP, named after the entry
+	g.do("", "acl hpn friends@outside deny acquire", "")
+	g.acquires(false, registry.Outside, "tal")
+	g.do("", "acl hpn greg grant publish", "")
+	g.do("greg@box", "unpublish hpn.martin.friends.stream", "")
+}

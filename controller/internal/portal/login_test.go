@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"hash/maphash"
 	"io"
@@ -12,6 +13,7 @@ import (
 	"net/http/httptest"
 	"net/netip"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -186,5 +188,41 @@ func TestTheKeyComesFromALongSecret(t *testing.T) {
 	}
 	if bytes.Equal(a.Leaf.RawSubjectPublicKeyInfo, b.Leaf.RawSubjectPublicKeyInfo) {
 		t.Error("two secrets give one key")
+	}
+}
+
+func TestAnHourAllowsFewGuesses(t *testing.T) {
+	g, byAddress, byUser := &guesses{seed: maphash.MakeSeed()}, 0, 0
+	for second := range 3600 {
+		if g.take(visitor, strconv.Itoa(second), time.Duration(second)*time.Second) == 0 {
+			byAddress++
+		}
+	}
+	for second := range 3600 {
+		if g.take(netip.AddrFrom4([4]byte{10, 0, byte(second >> 8), byte(second)}), "ann", 2*time.Hour+time.Duration(second)*time.Second) == 0 {
+			byUser++
+		}
+	}
+	if byAddress != 124 || byUser != 254 {
+		t.Errorf("%d from one address, and %d for one user", byAddress, byUser)
+	}
+}
+
+func TestOldVersionsOfTLSAreRefused(t *testing.T) {
+	plain, err1 := net.Listen("tcp", "127.0.0.1:0")
+	secure, err2 := net.Listen("tcp", "127.0.0.1:0")
+	cert, err3 := SelfSigned("portal.test", visitor, make([]byte, 16))
+	if err := cmp.Or(err1, err2, err3); err != nil {
+		t.Fatal(err)
+	}
+	defer Serve(plain, secure, Config{Site: func() Site { return Site{Certificate: cert} }}).Close()
+	for version, ok := range map[uint16]bool{tls.VersionTLS11: false, tls.VersionTLS12: true} {
+		c, err := tls.Dial("tcp", secure.Addr().String(), &tls.Config{InsecureSkipVerify: true, MinVersion: version, MaxVersion: version})
+		if err == nil {
+			c.Close()
+		}
+		if (err == nil) != ok {
+			t.Errorf("%s gives %v", tls.VersionName(version), err)
+		}
 	}
 }

@@ -230,7 +230,9 @@ func TestALinkGoesWithEitherEnd(t *testing.T) {
 		r := newRig(t)
 		a, b := r.join("a"), r.join("b")
 		r.must(errors.Join(b.reports(neighbor("a")), a.reports(neighbor("b"), neighbor("b")), a.reports(neighbor("b"))))
-		r.hears("link true")
+		if r.hears("link true"); len(a.owner.Links) != 1 || len(b.owner.Links) != 1 {
+			t.Errorf("the links are %v and %v", a.owner.Links, b.owner.Links)
+		}
 		r.must(c.end(a))
 		if r.hears(c.want); len(a.owner.Links)+len(b.owner.Links) != 0 {
 			t.Errorf("after %s, a link is left", c.want)
@@ -326,5 +328,42 @@ func TestServeEndsASessionThatMustNotGoOn(t *testing.T) {
 				t.Errorf("%s: the line is open", name)
 			}
 		})
+	}
+}
+
+func TestASwitchThatLeftFacesNobody(t *testing.T) {
+	c := newRig(t).join("a")
+	err := c.reports(neighbor("b"))
+	if c.End(io.EOF); err != nil || c.owner.FacesSwitch(1) {
+		t.Errorf("its report is kept, %v", err)
+	}
+}
+
+func TestAProblemCannotActOnATerminal(t *testing.T) {
+	c := newRig(t).dial("a")
+	if c.End(errors.New("\x1b[2J")); c.owner.Problem != `"\x1b[2J"` {
+		t.Errorf("the problem is %q", c.owner.Problem)
+	}
+}
+
+func TestOnlyAnEchoRequestIsEchoed(t *testing.T) {
+	r := newRig(t)
+	c := r.join("a")
+	for _, reply := range []bool{false, true} {
+		c.Take(nil)
+		if r.must(c.says(&openflow.Echo{Reply: reply})); (len(c.Take(nil)) == 0) != reply {
+			t.Errorf("reply is %v, and was misjudged", reply)
+		}
+	}
+}
+
+func TestASwitchIsProbedAndThenAskedForItsPorts(t *testing.T) {
+	in := openflow.NewReader(bytes.NewReader(newRig(t).dial("a").Take(nil)))
+	var numbers []uint32
+	for m, err := in.Next(); err == nil; m, err = in.Next() {
+		numbers = append(numbers, m.XID())
+	}
+	if !slices.Equal(numbers, []uint32{0, probeXID, 1}) {
+		t.Errorf("the messages have the numbers %v", numbers)
 	}
 }

@@ -2,12 +2,15 @@ package users
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -242,5 +245,48 @@ func TestAUserWhoseGroupsCannotAllBeKnownIsNotLoggedIn(t *testing.T) {
 		if _, err := s.groups(nil, ldap.NewEntry("uid=ann", map[string][]string{"memberOf": list}), "ann"); (err == nil) != (i == 0) {
 			t.Errorf("%d groups: %v", len(list), err)
 		}
+	}
+}
+
+func TestASilentDirectoryCannotHoldALogin(t *testing.T) {
+	silent, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer silent.Close()
+	r := new(registry.Registry)
+	r.Users.LDAP = &registry.LDAP{URL: "ldap://" + silent.Addr().String(), Base: "dc=a"}
+	ctx, giveUp := context.WithCancel(t.Context())
+	go func() {
+		if c, err := silent.Accept(); err == nil {
+			defer c.Close()
+			_, _ = c.Read(make([]byte, 1))
+			giveUp()
+			_, _ = io.Copy(io.Discard, c)
+		}
+	}()
+	start := time.Now()
+	if _, err := load(t, r).Authenticate(ctx, "ann", "a"); !errors.Is(err, context.Canceled) || time.Since(start) > timeout/2 {
+		t.Errorf("%v after %v", err, time.Since(start))
+	}
+}
+
+func TestLDAPNeedsOneEntryAndAllOfItsGroups(t *testing.T) {
+	s := ldaptest.Start(t, ldaptest.Config{Users: []ldaptest.User{{Name: "ann", Password: "a"}, {Name: "bo", Password: "a"}}})
+	open := func(attribute, base, groups string) *Directory {
+		r := new(registry.Registry)
+		r.Users.LDAP = &registry.LDAP{URL: s.URL, BindDN: ldaptest.BindDN, PasswordFile: s.PasswordFile, Attribute: attribute, Base: base, GroupBase: groups}
+		return load(t, r)
+	}
+	expect(t, open("objectClass", ldaptest.Base, ""), "inetOrgPerson", "a", "refused") // which both are
+	expect(t, open("", "ou=absent,"+ldaptest.Base, ""), "ann", "a", "searching")
+	expect(t, open("", ldaptest.Base, "ou=absent,"+ldaptest.Base), "ann", "a", "reading groups")
+}
+
+func TestANewHashIsCostlyToGuess(t *testing.T) {
+	text, err1 := Hash("a")
+	h, err2 := parseHash(text)
+	if err1 != nil || err2 != nil || h.memory < 19<<10 || h.passes < 2 || len(h.salt) < 16 || len(h.key) < 32 {
+		t.Error(text, err1, err2)
 	}
 }

@@ -36,6 +36,7 @@ type rig struct {
 	*mode
 	t     *testing.T
 	conns map[string]*session.Conn
+	tick  func() // what the mode has asked to be run at intervals
 }
 
 func must(t *testing.T, err error) {
@@ -60,7 +61,9 @@ func newRig(t *testing.T, text string, joining ...string) *rig {
 	must(t, err)
 	t.Cleanup(func() { s.Close() })
 	r := &rig{t: t, conns: map[string]*session.Conn{}}
-	m, err := start(envOf(s), parse(t, text))
+	env := envOf(s)
+	env.Every = func(_ time.Duration, work func()) { r.tick = work }
+	m, err := start(env, parse(t, text))
 	must(t, err)
 	r.mode = m.(*mode)
 	for _, name := range joining {
@@ -99,7 +102,7 @@ func TestOnlyItsOwnSwitchIsBelievedAboutABox(t *testing.T) {
 	r.deadAfter(1, "fw1")
 	restarted, err := start(envOf(r.Store), r.network)
 	must(t, err)
-	(&rig{mode: restarted.(*mode), t: t}).deadAfter(1, "fw1")
+	(&rig{mode: restarted.(*mode), t: t, tick: restarted.(*mode).tick}).deadAfter(1, "fw1")
 	r.reports("s1", control.ChainReport{})
 	r.deadAfter(startTicks)
 }
@@ -188,5 +191,67 @@ func TestSwitchesForwardOnlyIfTheFileHasChains(t *testing.T) {
 		if newRig(t, text).Accept(&a); a.Chains != want {
 			t.Errorf("%q gives %v", text, a.Chains)
 		}
+	}
+}
+
+func TestTheFirstChainsWaitForSwitchesThatCameBefore(t *testing.T) {
+	r := newRig(t, "version: 1\nswitches: [s1, s2]", "s1", "s2")
+	r.tick()
+	r.conns["s2"].End(io.EOF)
+	must(t, r.Apply(parse(t, network)))
+	r.tick()
+	if _, err := r.Progress(); !slices.Equal(r.rollout.Waiting(), []string{"s1", "s2"}) || err == nil {
+		t.Errorf("the chains wait for %v, with %v", r.rollout.Waiting(), err)
+	}
+}
+
+func TestChainsThatLeaveTheFileAreWithdrawn(t *testing.T) {
+	r := newRig(t, network, "s1")
+	r.tick()
+	r.reports("s1", control.ChainReport{Serial: r.rollout.Serial})
+	must(t, r.Apply(parse(t, "version: 1\nswitches: [s1, s2]")))
+	if busy, _ := r.Progress(); !busy {
+		t.Error("the update counts as done before it began")
+	}
+	now := time.Now()
+	r.Clock.Now = func() time.Time { return now }
+	for range 20 {
+		now = now.Add(chain.DefaultSettle)
+		r.tick()
+		r.reports("s1", control.ChainReport{Serial: r.rollout.Serial})
+	}
+	if busy, err := r.Progress(); busy || err != nil || len(r.rollout.Active.Chains) != 0 {
+		t.Errorf("busy is %v, with %v and the chains %v", busy, err, r.rollout.Active.Chains)
+	}
+}
+
+func TestARolloutThatWentBackInTheStoreIsStoredAgain(t *testing.T) {
+	r, old := newRig(t, network, "s1"), json.RawMessage("{}")
+	r.tick()
+	must(t, r.Store.Update(func(tx *store.Tx) error { rollouts.Put(tx, rolloutKey, &old); return nil }))
+	r.tick()
+	_, err := start(envOf(r.Store), r.network)
+	must(t, err)
+}
+
+func TestEveryDeadBoxStaysDeadOverARestart(t *testing.T) {
+	r := newRig(t, network, "s1", "s2")
+	r.reports("s2", control.ChainReport{Faults: map[string]string{"fw2": "silent", "ids": "silent"}})
+	r.tick()
+	restarted, err := start(envOf(r.Store), r.network)
+	must(t, err)
+	(&rig{mode: restarted.(*mode), t: t, tick: restarted.(*mode).tick}).deadAfter(1, "fw2", "ids")
+}
+
+func TestTryRefusesWhatApplyWould(t *testing.T) {
+	chains := func(via string) *enforce.Network {
+		return parse(t, "version: 1\nswitches: s1\nmiddleboxes: {a: {at: s1:1}, b: {at: s1:2}}\nchains: {web: {dst: 10.0.0.1, via: ["+via+"]}}")
+	}
+	r := newRig(t, "version: 1\nswitches: s1", "s1")
+	must(t, r.Apply(chains("a, b")))
+	r.tick()
+	must(t, r.Try(chains("a, b")))
+	if tried, applied := r.Try(chains("b, a")), r.Apply(chains("b, a")); tried == nil || applied == nil {
+		t.Errorf("swapping two boxes gives %v and %v", tried, applied)
 	}
 }
