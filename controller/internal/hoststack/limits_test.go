@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -291,4 +292,37 @@ func TestADeadlineFreesAReaderAndAWriter(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAcceptFreesAPlaceAndAResetFreesTheServer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := idle()
+		l, e := s.ListenTCP(443), s.from(1, 1)
+		s.connect(e)
+		c, err := l.Accept()
+		if must(t, err); len(l.(*listener).ready) != 0 {
+			t.Error("an accepted connection still waits")
+		}
+		_, err = c.Write(make([]byte, sendBuffer))
+		must(t, err)
+		s.hears(e, packet.RST, 1, 0)
+		_, reading := c.Read(make([]byte, 1))
+		_, writing := c.Write([]byte{1})
+		must(t, c.Close())
+		if _, closed := c.Read(nil); !errors.Is(reading, syscall.ECONNRESET) || !errors.Is(writing, syscall.ECONNRESET) || !errors.Is(closed, net.ErrClosed) {
+			t.Error(reading, writing, closed)
+		}
+	})
+}
+
+func TestANewStacksQueuesAreBounded(t *testing.T) {
+	s, err := New(Config{IP: idle().ip, Send: func([]byte) {}})
+	must(t, err)
+	defer s.Close()
+	if max(cap(s.in), cap(s.out)) > 1024 {
+		t.Errorf("they hold %d and %d packets", cap(s.in), cap(s.out))
+	}
+	if _, err := New(Config{IP: netip.IPv6Loopback(), Send: func([]byte) {}}); err == nil {
+		t.Error("a stack has an IPv6 address")
+	}
 }

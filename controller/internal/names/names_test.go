@@ -1,6 +1,7 @@
 package names
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"net"
@@ -246,5 +247,32 @@ func TestAConnectionWithoutQueriesIsClosed(t *testing.T) {
 				t.Errorf("%q: %v after %v", sent, err, time.Since(start))
 			}
 		})
+	}
+}
+
+func TestAConnectionEndsWithTheServer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		near, far := net.Pipe()
+		ctx, stop := context.WithCancel(t.Context())
+		start := time.Now()
+		go direct().converse(ctx, &dns.Conn{Conn: far})
+		stop()
+		if _, err := near.Read(make([]byte, 1)); err == nil || time.Since(start) != 0 {
+			t.Errorf("%v after %v", err, time.Since(start))
+		}
+	})
+}
+
+func TestASilentUpstreamIsGivenUp(t *testing.T) {
+	silent, err := net.ListenPacket("udp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer silent.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+	defer cancel()
+	q, start := &query{Msg: *question("far.test.", dns.TypeA), network: "udp"}, time.Now()
+	if got := direct().forward(ctx, q, []string{silent.LocalAddr().String()}); got.Rcode != dns.RcodeServerFailure || time.Since(start) >= upstreamTimeout {
+		t.Errorf("%v after %v", got, time.Since(start))
 	}
 }

@@ -226,3 +226,14 @@ func TestOldVersionsOfTLSAreRefused(t *testing.T) {
 		}
 	}
 }
+
+func TestALogoutIsAPost(t *testing.T) {
+	r := newRig(t)
+	r.post(loginURL, "")
+	for _, target := range []string{"https://portal.test/logout", loginURL + "?user=ann&password=a"} {
+		r.secure.Handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, target, nil))
+	}
+	if len(r.in) != 1 || r.checked != 1 {
+		t.Errorf("after two links, %v are logged in", r.in)
+	}
+}

@@ -303,3 +303,16 @@ func TestStorageIsCheckedWhenReadAlone(t *testing.T) {
 		}
 	}
 }
+
+func TestAddressesAndHopsThatCouldNotWorkAreRefused(t *testing.T) {
+	refuses(t, head+"gateway: a\nhosts: {a: {mac: 020000000001, ip: 'fd00::1'}}", "fixed IPv4 address")
+	refuses(t, strings.Replace(head, "/24", "/24, subnet6: '::ffff:10.0.0.1/64'", 1), "cannot choose")
+	refuses(t, head+"middleboxes: {m: {at: s1:1, hop: rewriter}}", "cannot be used")
+	refuses(t, head+"middleboxes: {m: {at: s1:1, hop: vlan}}", "cannot be used")
+}
+
+func TestARedefinedServiceLosesItsBuiltInPorts(t *testing.T) {
+	if r, err := load(head + "services: {ssh: tcp/2222}"); err != nil || len(r.Services["ssh"]) != 1 || len(r.Services["http"]) != 1 {
+		t.Error("ssh must have one port, as http has", err)
+	}
+}
