@@ -65,7 +65,7 @@ func TestAnUpdateThatDoesNotEndIsReported(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c := &Controller{ctx: t.Context(), sessions: session.New(zap.NewNop()), mode: &fakeMode{busy: true}}
 		start := time.Now()
-		if err := c.settle(); !errors.Is(err, errNotInForce) || time.Since(start).Round(time.Second) != updateTimeout {
+		if err := c.settle(); !errors.Is(err, errNotInForce) || time.Since(start).Round(time.Second) != 20*time.Second {
 			t.Errorf("%v after %v", err, time.Since(start))
 		}
 	})

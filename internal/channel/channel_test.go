@@ -258,11 +258,11 @@ func TestAChannelThatIsNotUsedEnds(t *testing.T) {
 			t.Error("an accepted channel counts as pending")
 		}
 		mute := must(d.transport.Dial(t.Context(), d.pipe, own, config(time.Minute, downWindow, downWindow, -1)))
-		if time.Sleep(openingTime + time.Second); mute.Context().Err() == nil || far.Err() != nil {
+		if time.Sleep(6 * time.Second); mute.Context().Err() == nil || far.Err() != nil {
 			t.Errorf("only the channel without streams must end: %v, %v", mute.Context().Err(), far.Err())
 		}
 		cut.Store(true)
-		if time.Sleep(idleTimeout + 2*keepAlive); far.Err() == nil {
+		if time.Sleep(6 * time.Second); far.Err() == nil {
 			t.Error("a silent switch keeps its channel")
 		}
 	})

@@ -55,7 +55,7 @@ func TestExtremeSettingsStillLimit(t *testing.T) {
 	if fast.Set(1e12, 1); !fast.Take(0, 1) || fast.Take(0, 1) {
 		t.Error("a token at a very high rate is free")
 	}
-	if deep.Set(1, 1e18); !deep.Take(0, 1) || !deep.Take(0, 1) || deep.Take(0, 1e8) {
+	if deep.Set(1, 1e18); !deep.Take(0, 1) || !deep.Take(0, 2) || deep.Take(0, 1e8) {
 		t.Error("a very large burst overflows")
 	}
 }

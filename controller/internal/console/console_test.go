@@ -205,7 +205,7 @@ func TestATokenLastsItsLifetimeAndNoLonger(t *testing.T) {
 		r := newRig(t)
 		time.Sleep(time.Hour - 1)
 		r.want(200, http.MethodGet, "/v1/status", r.admin, "")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		r.want(401, http.MethodGet, "/v1/status", r.admin, "")
 		_, err := r.tokens.Create(api.TokenRequest{Name: "admin", Lifetime: time.Hour})
 		r.must(err)
@@ -258,7 +258,7 @@ func TestSilentConnectionsAreBoundedAndEnded(t *testing.T) {
 			}
 			time.Sleep(11 * time.Second)
 		}
-		if min(s.ReadTimeout, s.WriteTimeout, s.IdleTimeout) <= 0 || s.MaxHeaderBytes != maxHeader {
+		if min(s.ReadTimeout, s.WriteTimeout, s.IdleTimeout) <= 0 || max(s.ReadTimeout, s.WriteTimeout, s.IdleTimeout) > time.Minute || s.MaxHeaderBytes != maxHeader {
 			t.Error("a request is unbounded")
 		}
 	})

@@ -241,11 +241,11 @@ func TestAConnectionLastsOnlyWhileItProgresses(t *testing.T) {
 		then func(*tcp)
 		ends time.Time
 	}{
-		"empty segments":       {func(c *tcp) { hears(c, 0, "") }, began.Add(timeout)},
-		"data":                 {func(c *tcp) { hears(c, 0, "x") }, later.Add(timeout)},
-		"data after its FIN":   {func(c *tcp) { hears(c, packet.FIN, ""); hears(c, 0, "x") }, began.Add(timeout)},
-		"data after the close": {func(c *tcp) { c.closing = true; hears(c, 0, "x") }, began.Add(timeout)},
-		"finished":             {func(c *tcp) { c.close(began); hears(c, packet.FIN, "") }, later.Add(linger)},
+		"empty segments":       {func(c *tcp) { hears(c, 0, "") }, began.Add(time.Minute)},
+		"data":                 {func(c *tcp) { hears(c, 0, "x") }, later.Add(time.Minute)},
+		"data after its FIN":   {func(c *tcp) { hears(c, packet.FIN, ""); hears(c, 0, "x") }, began.Add(time.Minute)},
+		"data after the close": {func(c *tcp) { c.closing = true; hears(c, 0, "x") }, began.Add(time.Minute)},
+		"finished":             {func(c *tcp) { c.close(began); hears(c, packet.FIN, "") }, later.Add(5 * time.Second)},
 	} {
 		end, _ := established()
 		c.then(end)
@@ -257,7 +257,7 @@ func TestAConnectionLastsOnlyWhileItProgresses(t *testing.T) {
 	}
 	retries := 0
 	half := accept(segment{}, 0, began, func(segment) { retries++ })
-	for now := began; now.Sub(began) <= openTimeout; now = now.Add(tick) {
+	for now := began; now.Sub(began) <= 10*time.Second; now = now.Add(tick) {
 		half.tick(now)
 	}
 	if retries != 7 || half.state != gone {

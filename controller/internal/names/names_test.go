@@ -237,7 +237,7 @@ func TestNothingButAnOutsideQuestionGoesUpstream(t *testing.T) {
 }
 
 func TestAConnectionWithoutQueriesIsClosed(t *testing.T) {
-	for sent, want := range map[string]time.Duration{"": tcpTimeout, "\x00\x0c\x00\x00\x80" + strings.Repeat("\x00", 9): 0} {
+	for sent, want := range map[string]time.Duration{"": 10 * time.Second, "\x00\x0c\x00\x00\x80" + strings.Repeat("\x00", 9): 0} {
 		synctest.Test(t, func(t *testing.T) {
 			near, far := net.Pipe()
 			start := time.Now()

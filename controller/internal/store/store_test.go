@@ -321,7 +321,7 @@ func TestATransactionThatNeverGetsItsTurnGivesUp(t *testing.T) {
 		s, _ := file(t)
 		tries := 0
 		err := s.Update(func(*Tx) error {
-			time.Sleep(updateTimeout / 4)
+			time.Sleep(1250 * time.Millisecond)
 			if tries++; tries > 9 {
 				return nil
 			}

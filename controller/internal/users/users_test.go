@@ -156,7 +156,7 @@ func TestALoginWaitsItsTurnToHashButNotForever(t *testing.T) {
 		hashing <- struct{}{}
 		for _, name := range []string{"ann", "nobody"} {
 			start := time.Now()
-			if expect(t, d, name, "a", "waiting for other logins"); time.Since(start) != timeout {
+			if expect(t, d, name, "a", "waiting for other logins"); time.Since(start) != 10*time.Second {
 				t.Errorf("waited %v", time.Since(start))
 			}
 		}
