@@ -15,8 +15,8 @@ import (
 	"time"
 )
 
-// credentials makes an authority that is also the one certificate it trusts.
-func credentials(t *testing.T) *tls.Config {
+// pemFile holds a key, and a certificate that is its own authority.
+func pemFile(t *testing.T) string {
 	public, private, err := ed25519.GenerateKey(nil)
 	must(t, err)
 	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IsCA: true, BasicConstraintsValid: true}
@@ -27,6 +27,12 @@ func credentials(t *testing.T) *tls.Config {
 	path := filepath.Join(t.TempDir(), "all.pem")
 	text := slices.Concat(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key}))
 	must(t, os.WriteFile(path, text, 0o600))
+	return path
+}
+
+// credentials makes an authority that is also the one certificate it trusts.
+func credentials(t *testing.T) *tls.Config {
+	path := pemFile(t)
 	config, err := LoadTLS(path, path, path)
 	must(t, err)
 	return config
@@ -44,6 +50,7 @@ func TestTargets(t *testing.T) {
 		"tcp:c.example": "c.example:6653", "ssl:[::1]:1": "[::1]:1", "tcp:[::1]": "[::1]:6653", "unix:/a:b": "/a:b",
 		"ptcp:7": "127.0.0.1:7", "pssl::[::1]": "[::1]:6653", "punix:a": "a",
 		"tcp:": "", "tcp:a:0": "", "udp:a:1": "", "unix:": "", "ptcp:70000": "", "ptcp:1:name": "",
+		"tcp:a:65535": "a:65535", "tcp:a:65536": "", "tcp::1": "", "punix:": "", "pudp:1": "",
 	} {
 		parse := ParseController
 		if text[0] == 'p' {
