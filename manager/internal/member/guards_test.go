@@ -83,6 +83,44 @@ func TestOnlyOurOwnRecordLeadsAPacketDown(t *testing.T) {
 	equal(t, "ports with neighbors", len(r.around), 0)
 }
 
+func TestAnAnswerReturnsOnlyToTheChildThatAsked(t *testing.T) {
+	r := newRig(t)
+	parent, child := r.plug(1, r.enroll("parent")), r.plug(2, r.enroll("child"))
+	r.offer(parent.key)
+	r.prove()
+	sent := channel.Envelope{Route: records(1), Payload: []byte("packet")}
+	r.onUpward(child.key, upward(child.key.ID, sent))
+	r.onDownward(parent.key, r.received(parent, neighbor.Upward)[0].Payload[originLen:])
+	equal(t, "what comes back", string(r.received(child, neighbor.Downward)[0].Payload), string(sent.Append(nil)))
+}
+
+func TestAPathThatCarriesNoAnswersIsGivenUp(t *testing.T) {
+	r := newRig(t)
+	r.offer(r.plug(1, r.enroll("parent")).key)
+	r.prove()
+	for range redialTicks {
+		r.tick()
+	}
+	equal(t, "connected", r.Branches()[0].Connected, false)
+}
+
+func TestPacketsBeyondAChannelsQueueAreDroppedAndCounted(t *testing.T) {
+	r := newRig(t)
+	for range 1000 {
+		r.onDownward(neighbor.Key{}, channel.Envelope{}.Append(nil))
+	}
+	equal(t, "some are dropped", r.dropped.snapshot()["queue_full"] > 0, true)
+}
+
+func TestAMessageOfAnUnknownProtocolIsIgnored(t *testing.T) {
+	r := newRig(t)
+	p := r.plug(1, r.enroll("x"))
+	r.neighbors.step(func() {
+		r.neighbors.machine.Receive(1, p.Seal(p.List()[0].Key, neighbor.FirstFree, nil), time.Now())
+	})
+	equal(t, "refusals", len(r.neighbors.Refused())+len(r.dropped.snapshot()), 0)
+}
+
 func TestARecordNamesOneLink(t *testing.T) {
 	s, child := sealer{hmac.New(sha256.New, []byte("a"))}, neighbor.Key{Port: 3, ID: packet.MACFrom(2), PeerPort: 1}
 	for _, other := range []neighbor.Key{{Port: 4, ID: child.ID, PeerPort: 1}, {Port: 3, ID: child.ID, PeerPort: 2}, {Port: 3, PeerPort: 1}} {
@@ -172,13 +210,15 @@ func TestNeighborsGoWithTheirPort(t *testing.T) {
 	for name, change := range map[string]func(*rig){
 		"it has no carrier":       func(r *rig) { r.ports.list[0].Carrier = false; r.neighbors.follow(1, true) },
 		"its carrier has bounced": func(r *rig) { r.neighbors.follow(1, false) },
-		"it is removed":           func(r *rig) { r.ports.list = nil; r.neighbors.follow(1, true) },
+		"it is removed":           func(r *rig) { r.ports.list = r.ports.list[1:]; r.neighbors.follow(1, true) },
 		"it is another device":    func(r *rig) { r.ports.list[0].Index = 0; r.neighbors.follow(1, true) },
 	} {
 		r := newRig(t)
 		p := r.plug(1, r.enroll("x"))
-		equal(t, "neighbors", len(r.neighbors.List()), 1)
+		r.plug(2, r.enroll("bystander"))
+		equal(t, "neighbors", len(r.neighbors.List()), 2)
 		change(r)
+		equal(t, name+": the other port keeps its own", r.neighbors.facing(2), true)
 		equal(t, name+": a message leaves", r.neighbors.Send(p.key, neighbor.Tree, nil), false)
 		r.settle()
 		equal(t, name+": it is found again", r.neighbors.facing(1), name == "its carrier has bounced")
@@ -192,6 +232,17 @@ func (*portWatcher) Decide(*datapath.Query)      {}
 func (*portWatcher) Tick(time.Duration)          {}
 func (w *portWatcher) Port(n flow.Port, up bool) { w.up[n].Store(up) }
 
+func TestARemovedPortsSocketIsClosed(t *testing.T) {
+	r := newRig(t)
+	r.plug(1, r.enroll("x"))
+	s := r.neighbors.sockets[1]
+	r.ports.list = nil
+	r.neighbors.follow(1, true)
+	r.neighbors.running.Wait()
+	equal(t, "it still sends", s.send([]byte{0}), false)
+	equal(t, "sockets", len(r.neighbors.sockets), 0)
+}
+
 func TestAPortWhoseNeighborLeftIsDeadForAWhile(t *testing.T) {
 	r := newRig(t)
 	var core portWatcher
@@ -202,9 +253,13 @@ func TestAPortWhoseNeighborLeftIsDeadForAWhile(t *testing.T) {
 	p.Leave()
 	r.settle()
 	equal(t, "without", live(), false)
+	equal(t, "ticks until it may serve hosts", r.neighbors.dead[1], deadTicks)
 	r.neighbors.dead[1] = 1
 	r.neighbors.Start()
 	nstest.Eventually(t, "it may serve hosts", live)
+	r.neighbors.turn.Lock()
+	defer r.neighbors.turn.Unlock()
+	equal(t, "dead ports", len(r.neighbors.dead), 0)
 }
 
 func TestAPortWithoutNeighborsIsReadSlowly(t *testing.T) {
@@ -256,7 +311,7 @@ func TestAnUplinkIsOfferedOnlyWhileAndWhereItAnswers(t *testing.T) {
 func TestOnlyAnAnswerOpensAnUplink(t *testing.T) {
 	controller := must(net.ListenPacket("udp", "127.0.0.1:0"))
 	defer controller.Close()
-	r, u := newRig(t), &uplink{address: controller.LocalAddr().String()}
+	r, u := newRig(t), &uplink{address: controller.LocalAddr().String(), quiet: absentTicks}
 	r.uplinks = []*uplink{u}
 	r.running.Go(func() { r.keepUplink(u) })
 	_, root, err := controller.ReadFrom(make([]byte, maxFrame))
@@ -268,6 +323,13 @@ func TestOnlyAnAnswerOpensAnUplink(t *testing.T) {
 	nstest.Eventually(t, "the answer is taken", func() bool { return slices.ContainsFunc(r.Branches(), func(b Branch) bool { return b.Replica == 1 }) })
 	equal(t, "trees", len(r.Branches()), 1)
 	r.wantDrops("malformed", 2)
+
+	r.update(func() {
+		for range absentTicks {
+			r.tickUplink(u)
+		}
+		equal(t, "offered after another silence", u.branch != nil, false)
+	})
 }
 
 func TestRefusalsAreAllCountedButSeldomLogged(t *testing.T) {

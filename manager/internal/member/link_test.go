@@ -217,6 +217,7 @@ func TestAForeignControllerIsRefusedAndCalledLessAndLess(t *testing.T) {
 		n.listen(0, must(identity.NewAuthority()), parentKey)
 		time.Sleep(4 * lastRefusal)
 		equal(t, "calls", n.Refused()["foreign"], 8) // after 0, 0.1, 0.3, 0.7, 1.5, 3.1, 4.7 and 6.3 s
+		equal(t, "it says why", n.Branches()[0].LastError != "", true)
 	})
 }
 
@@ -279,6 +280,10 @@ func TestASilentConnectionIsReplacedAndAHealthyOneIsNot(t *testing.T) {
 		l := n.listen(0, n.authority, parentKey)
 		old := n.answerCall(l)
 		old.accept(0)
+		n.share.best(&openflow.PacketIn{}).suspect.Store(true)
+		n.tick()
+		time.Sleep(idleProbe) // for an echo, which ends both the silence and the suspicion
+		equal(t, "suspect", n.Branches()[0].Suspect, false)
 		for range redialTicks - 1 {
 			n.tick()
 		}
@@ -287,5 +292,22 @@ func TestASilentConnectionIsReplacedAndAHealthyOneIsNot(t *testing.T) {
 		n.tick()
 		n.answerCall(l)
 		equal(t, "the old one is open", old.open(), false)
+	})
+}
+
+func TestPacketInsGoOnlyToASoundReplicaThatHasAccepted(t *testing.T) {
+	inNetwork(t, func(t *testing.T, n *network) {
+		n.connect(0).accept(0)
+		n.connect(1)
+		equal(t, "reported replicas", fmt.Sprint(n.makeReport(n.branches[0]).Replicas), "[0]")
+		equal(t, "a report without a path", n.makeReport(n.branches[1]), nil)
+
+		leaving, sound := &Link{started: time.Now()}, n.share.best(&openflow.PacketIn{})
+		for _, suspect := range []bool{false, true} {
+			sound.suspect.Store(suspect)
+			leaving.keep(&openflow.PacketIn{})
+			n.share.leave(leaving)
+			equal(t, "handed over in all", n.share.handedOver.Load(), 1)
+		}
 	})
 }

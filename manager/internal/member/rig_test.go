@@ -117,8 +117,10 @@ func (r *rig) settle() {
 			out := p.Take()
 			p.messages = append(p.messages, out.Messages...)
 			for _, f := range out.Frames {
-				busy = true
-				r.neighbors.step(func() { r.neighbors.machine.Receive(p.key.Port, f.Data, time.Now()) })
+				if packet.IsControl(f.Data) { // as the port's socket has it
+					busy = true
+					r.neighbors.step(func() { r.neighbors.machine.Receive(p.key.Port, f.Data, time.Now()) })
+				}
 			}
 		}
 	}

@@ -347,10 +347,33 @@ func TestABarIsUntouchedByOtherPorts(t *testing.T) {
 	a.PortUp(2, "eth2", packet.MACFrom(9))
 	a.PortDown(2)
 	s.stayBarred(t, "after another port lost its carrier")
-	a.Take()
-	a.PortUp(1, "new", packet.MACFrom(1))
-	if !a.Take().Barring {
-		t.Error("the port is not shut under its new name")
+	a.PortUp(2, "eth2", packet.MACFrom(9))
+	a.PortDown(1)
+	s.stayBarred(t, "while only another port has a carrier")
+	if got := a.Bars()[0].Port; got != "eth0" {
+		t.Errorf("the bar is on %s", got)
+	}
+}
+
+func TestABarFollowsItsPortsName(t *testing.T) {
+	s := revokedBeside(t)
+	a := s.machines[0]
+	for _, name := range []string{"new", "newer"} {
+		a.PortUp(1, name, packet.MACFrom(1))
+		if a.Tick(s.now); !a.Take().Barring || a.Bars()[0].Port != name {
+			t.Fatalf("the port is not shut as %s: %v", name, a.Bars())
+		}
+	}
+}
+
+func TestAnIdlePortSendsLittle(t *testing.T) {
+	s := newSegment(Config{Name: "a"})
+	s.run(eagerTicks)
+	for range lldpTicks {
+		s.machines[0].Tick(s.now)
+	}
+	if got := len(s.machines[0].Take().Frames); got != lldpTicks/idleHelloTicks+1 {
+		t.Errorf("it sent %d frames", got)
 	}
 }
 

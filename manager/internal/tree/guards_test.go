@@ -99,13 +99,15 @@ func TestAShorterPathThatFailsIsShunnedForLongerEachTime(t *testing.T) {
 		if m.tickFor(trialTicks - 1); m.trying.Parent != near {
 			t.Fatal("it is given up early")
 		}
-		m.Tick()
+		if m.Tick(); m.Proven() == nil {
+			t.Fatal("the old path went with it")
+		}
 		shunned := 0
 		for ; m.trying.Parent == other && shunned < 10_000; shunned++ {
 			m.Answered(m.attempt)
 			m.Tick()
 		}
-		if want := firstShun << min(failures, maxDoublings); shunned != want || m.Proven() == nil {
+		if want := firstShun << min(failures, maxDoublings); shunned != want {
 			t.Fatalf("after %d failures it waited %d ticks, want %d", failures+1, shunned, want)
 		}
 	}
