@@ -2,6 +2,8 @@ package policycore
 
 import (
 	"cmp"
+	"fmt"
+	"net/netip"
 	"slices"
 	"testing"
 	"time"
@@ -98,7 +100,7 @@ func TestAPairOfAddressesChangesItsGroupOnlyOnceTheBoxHasDrained(t *testing.T) {
 }
 
 func TestAFrameThatWouldNotBeKnownAgainEntersOnlyABoxThatReachesNoMore(t *testing.T) {
-	for _, box := range []string{localBox + ", rewrites: src", localBox + ", rewrites: dst", "at: [s1:4, s2:5]"} {
+	for _, box := range []string{localBox + ", rewrites: src", localBox + ", rewrites: dst", localBox + ", hop: rewriter", "at: [s1:4, s2:5]"} {
 		for covers, want := range map[bool]flow.Port{false: nowhere, true: intoBox} {
 			s, g := withGroups(t, box)
 			g.covers = covers
@@ -122,7 +124,7 @@ func TestAFullTableOfCrossingsAdmitsNoFrameThatItMustRemember(t *testing.T) {
 	s.leaves(t, redSender, someRequest, intoBox)
 	s.leaves(t, redSender, othersRequest, nowhere)
 	g.groups[outOfBox] = toBlue
-	s.leaves(t, hostPort, othersRequest, nowhere)
+	s.leaves(t, hostPort, othersRequest, nowhere) // the default group, if the box leads out of it
 	s.crossings.total--
 	s.leaves(t, redSender, othersRequest, intoBox)
 
@@ -145,6 +147,9 @@ func TestALegWorksOnlyWhileItsOppositeIsHeardInItsGroup(t *testing.T) {
 		s.leaves(t, intoBox, packet.InsertTag(reply(2000, 80), packet.TypeVLAN, 5), map[bool]flow.Port{true: toRed}[works])
 	}
 	s.Pass(1, steered(packet.Broadcast, chain.Address("fw", 1), 1, someRequest))
+	inATaggedVLAN := slices.Clone(notice)
+	inATaggedVLAN[len(notice)-1] = sentTagged
+	s.Pass(1, inATaggedVLAN)
 	works(false)
 	s.leaves(t, 1, notice, nowhere) // since no host gets an announcement
 	works(true)
@@ -153,7 +158,10 @@ func TestALegWorksOnlyWhileItsOppositeIsHeardInItsGroup(t *testing.T) {
 	s.Pass(1, notice)
 	s.Simulator.Tick(peerLegTimeout - time.Second)
 	works(true)
+	s.Pass(1, notice)
 	s.Simulator.Tick(peerLegTimeout + time.Second)
+	works(true)
+	s.Simulator.Tick(2 * peerLegTimeout)
 	works(false)
 }
 
@@ -244,6 +252,8 @@ func TestOnlyABoxsOwnFramesCountAsHavingCrossedIt(t *testing.T) {
 		s.leaves(t, outOfBox, own, toDefault)
 		s.leaves(t, outOfBox, someRequest, intoBox) // a host that shares the port
 	}
+	s, _ := withGroups(t, localBox+", vlan: [10, 11]")
+	s.leaves(t, outOfBox, from(chain.Address("fw", 1)), nowhere) // which counts only behind a rewriter
 }
 
 func TestABoxWithAnAddressGetsOnlyItsOwnAndItsChainsFrames(t *testing.T) {
@@ -279,5 +289,130 @@ func TestOnlyABoxAnswersItsOwnHealthCheck(t *testing.T) {
 	}
 	if len(n.answers) != 2 || s.Probe("other", 0, someRequest) || n.switches[0].Probe("fw", 0, someRequest) {
 		t.Error(n.answers)
+	}
+}
+
+func TestACrossingLastsWhileAnyOfItsFlowsIsInUse(t *testing.T) {
+	s, _ := withGroups(t, localBox)
+	s.leaves(t, redSender, someRequest, intoBox)
+	s.Simulator.Tick(time.Millisecond)
+	for now := time.Second; now < 2*crossingIdle; now += time.Second {
+		s.leaves(t, redSender, request(2001, 80), intoBox)
+		s.Simulator.Tick(now)
+	}
+	s.leaves(t, outOfBox, someRequest, toRed)
+}
+
+func TestOnlyARouterTakesFramesIntoItsOwnGroup(t *testing.T) {
+	const own = ", mac: ['02:00:00:00:09:01', '02:00:00:00:09:02'], rewrites: src"
+	toBox := slices.Concat([]byte{2, 0, 0, 0, 9, 1}, someRequest[6:])
+	for _, c := range []struct {
+		box   string
+		frame []byte
+		want  flow.Port
+	}{
+		{own, someRequest, nowhere}, {own, toBox, intoBox}, {own + ", rewrite-mac: true", someRequest, intoBox}, {own + ", hop: mac", someRequest, intoBox},
+	} {
+		s, _ := withGroups(t, localBox+c.box)
+		s.leaves(t, redSender, c.frame, c.want)
+	}
+}
+
+// steerWith gives the switch of withGroups another version of its chains.
+func (s *node) steerWith(t *testing.T, chains string) *chain.Plan {
+	t.Helper()
+	plan := &chain.Plan{Version: 2, Chains: parse(t, "chains: "+chains).Chains, Boxes: s.order.Active.Boxes}
+	must(t, s.Apply(chain.Order{Format: chain.Format, Active: plan}))
+	return plan
+}
+
+func TestAVerdictForOneAddressIsNotUsedForAnother(t *testing.T) {
+	for _, address := range []func(int) netip.Addr{packettest.IP, packettest.IP6} {
+		for _, field := range []string{"src", "dst"} {
+			s, _ := withGroups(t, localBox)
+			s.steerWith(t, fmt.Sprintf("{c: {%s: '%v', via: fw}}", field, address(9)))
+			spec := packettest.Spec(1, 2, packet.ProtoTCP, 2000, 80)
+			spec.Src, spec.Dst = address(1), address(2)
+			s.leaves(t, hostPort, spec.Frame(), toDefault)
+			*map[string]*netip.Addr{"src": &spec.Src, "dst": &spec.Dst}[field] = address(9)
+			s.leaves(t, hostPort, spec.Frame(), intoBox)
+		}
+	}
+}
+
+func TestOnlyDiscoveryAndTrueMulticastGoRoundAChain(t *testing.T) {
+	six := func(proto packet.Proto, first uint16) []byte {
+		s := packettest.Spec(1, 2, proto, first, 0)
+		s.Src, s.Dst, s.Payload = packettest.IP6(1), packettest.IP6(2), make([]byte, 100)
+		return s.Frame()
+	}
+	toAll := func(dst string) []byte {
+		s := packettest.Spec(1, 2, packet.ProtoUDP, 2000, 80)
+		s.Dst = netip.MustParseAddr(dst)
+		return slices.Concat(packet.Broadcast[:], s.Frame()[6:])
+	}
+	for name, c := range map[string]struct {
+		frame []byte
+		want  flow.Port
+	}{
+		"a solicitation":          {six(packet.ProtoICMPv6, packet.ICMPv6Solicit), toDefault},
+		"an advertisement":        {six(packet.ProtoICMPv6, packet.ICMPv6Advert), toDefault},
+		"other ICMPv6":            {six(packet.ProtoICMPv6, 128), intoBox},
+		"UDP from a like port":    {six(packet.ProtoUDP, packet.ICMPv6Solicit), intoBox},
+		"multicast":               {toAll("224.0.0.1"), toDefault},
+		"a broadcast":             {toAll("255.255.255.255"), toDefault},
+		"unicast to all stations": {toAll("10.0.0.2"), nowhere},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s, _ := withGroups(t, localBox)
+			s.steerWith(t, "{all: {via: fw}}")
+			s.leaves(t, hostPort, c.frame, c.want)
+		})
+	}
+}
+
+func TestAPreparedPlanIsActivatedOnlyByItsOwnVersionAndForGood(t *testing.T) {
+	s, _ := withGroups(t, localBox)
+	order := chain.Order{Format: chain.Format, Active: &chain.Plan{Version: 1}, Prepared: s.steerWith(t, "{all: {via: fw}}")}
+	must(t, s.Apply(chain.Order{Format: chain.Format, Active: order.Active}))
+	relayed := func(info uint8) []byte { return steered(packettest.MAC(2), packettest.MAC(1), info, someRequest) }
+	s.Pass(1, relayed(2)) // which must leave no verdict behind
+	must(t, s.Apply(order))
+	for _, info := range []uint8{1, 3, formatBit | 2} {
+		s.Pass(1, relayed(info))
+		s.leaves(t, hostPort, someRequest, toDefault)
+	}
+	s.Pass(1, relayed(2))
+	s.leaves(t, hostPort, someRequest, intoBox)
+	must(t, s.Apply(order)) // as a controller repeats it
+	s.leaves(t, hostPort, someRequest, intoBox)
+}
+
+func TestAPinNeverLeadsToABoxOfAnotherType(t *testing.T) {
+	s, _ := withGroups(t, localBox+", stateful: true")
+	s.leaves(t, hostPort, someRequest, intoBox)
+	boxes := parse(t, "middleboxes: {fw: {type: ids, at: [s1:4, s1:5]}, new: {type: fw, stateful: true, at: [s1:8, s1:9]}}").Boxes
+	must(t, s.Apply(chain.Order{Format: chain.Format, Active: &chain.Plan{Version: 2, Chains: s.order.Active.Chains, Boxes: boxes}}))
+	s.leaves(t, hostPort, someRequest, nowhere) // since this inner core knows no way to the new one
+	s.SetFailed("new", true)
+	s.leaves(t, hostPort, someRequest, nowhere)
+}
+
+func TestLegsAreAnnouncedOnlyOnceAPeriod(t *testing.T) {
+	s := newNetwork(t, oneFirewall).switches[1]
+	for _, c := range []struct {
+		now   time.Duration
+		sends bool
+	}{{time.Second, true}, {announcePeriod, false}, {time.Second + announcePeriod, true}} {
+		if out := s.Simulator.Tick(c.now); (len(out) > 0) != c.sends {
+			t.Errorf("at %v it sent %d frames", c.now, len(out))
+		}
+	}
+}
+
+func TestAFloodedFrameForALocalBoxGoesToNoOtherSwitch(t *testing.T) {
+	s := newNetwork(t, oneFirewall).switches[1]
+	if out := s.Pass(hostPort, someRequest); len(out) != 1 || out[0].Port != intoBox {
+		t.Errorf("it sent %x", out)
 	}
 }

@@ -101,6 +101,9 @@ func TestAFrameThatShouldHaveBeenSteeredIsNotDelivered(t *testing.T) {
 			t.Errorf("%d frames for port %d were delivered", len(out), port)
 		}
 	}
+	if s.Drops(flow.DropChainConflict) != 1 {
+		t.Error("it was not dropped for lacking the header")
+	}
 }
 
 func TestFloodsReachNoBoxAndFramesForABoxNoHost(t *testing.T) {
