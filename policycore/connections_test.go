@@ -1,6 +1,7 @@
 package policycore
 
 import (
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -95,5 +96,21 @@ func TestIdlePinsMakeRoom(t *testing.T) {
 	n.send(client, request(2001, 80))
 	if got := s.Status(); got.Unpinned != 1 || len(s.forward.flows) != maxPins {
 		t.Errorf("%d flows are pinned, and %d were not", len(s.forward.flows), got.Unpinned)
+	}
+}
+
+func TestACachedWayEndsWithItsPin(t *testing.T) {
+	for name, end := range map[string]func(*pins){
+		"it expires":    func(p *pins) { p.expire(1000 * time.Hour) },
+		"it makes room": func(p *pins) { p.evict(time.Hour) },
+		"it is revoked": func(p *pins) { p.revoke(slices.Collect(maps.Keys(p.flows))[0]) },
+	} {
+		s, _ := withGroups(t, localBox+", stateful: true")
+		s.leaves(t, hostPort, someRequest, intoBox)
+		end(&s.forward)
+		clear(s.forward.flows)
+		if s.leaves(t, hostPort, someRequest, intoBox); len(s.forward.flows) != 1 {
+			t.Errorf("%s: the next frame was not decided afresh", name)
+		}
 	}
 }

@@ -109,19 +109,22 @@ func TestTwoBoxesNeverGetOneAddress(t *testing.T) {
 
 func TestChainsThatCannotWorkAreRefused(t *testing.T) {
 	for chains, want := range map[string]string{
-		"a: {via: fw}; b: {from: s1:1, after: fw, via: ids}":                                    "both from and after",
-		"a: {proto: icmp, port: 80, via: fw}":                                                   "has none",
-		"a: {proto: icmp, src-port: 80, via: fw}":                                               "has none",
-		"a: {src: 10.0.0.1, dst: 'fd00::1', via: fw}":                                           "different IP versions",
-		"a: {dst: '::ffff:10.0.0.1', via: fw}":                                                  "::ffff:",
-		"a: {from: fw, via: ids}":                                                               "where a port belongs",
-		"a: {to: fw, via: ids}":                                                                 "where a port belongs",
-		"a: {dst: 10.0.0.1, via: nat}":                                                          "hole",
-		"a: {dst: 10.0.0.1, via: [nat, fw]}; b: {after: nat, via: ids}":                         "hole",
-		"a: {port: 80, via: fw}; b: {port: 80, via: ids}":                                       "neither is narrower",
-		"a: {from: [s1:1, s1:2], via: fw}; b: {from: [s1:2, s1:3], via: ids}":                   "neither is narrower",
-		"a: {from: s1:1, via: fw}; b: {port: 80, via: ids}":                                     "neither is narrower",
-		"a: {via: fw}; b: {after: fw, port: 1-2, via: ids}; c: {after: fw, port: 2-3, via: []}": "neither is narrower",
+		"a: {via: fw}; b: {from: s1:1, after: fw, via: ids}":                                             "both from and after",
+		"a: {proto: icmp, port: 80, via: fw}":                                                            "has none",
+		"a: {proto: icmp, src-port: 80, via: fw}":                                                        "has none",
+		"a: {src: 10.0.0.1, dst: 'fd00::1', via: fw}":                                                    "different IP versions",
+		"a: {dst: '::ffff:10.0.0.1', via: fw}":                                                           "::ffff:",
+		"a: {from: fw, via: ids}":                                                                        "where a port belongs",
+		"a: {to: fw, via: ids}":                                                                          "where a port belongs",
+		"a: {dst: 10.0.0.1, via: nat}":                                                                   "hole",
+		"a: {dst: 10.0.0.1, via: [nat, fw]}; b: {after: nat, via: ids}":                                  "hole",
+		"a: {port: 80, via: fw}; b: {port: 80, via: ids}":                                                "neither is narrower",
+		"a: {from: [s1:1, s1:2], via: fw}; b: {from: [s1:2, s1:3], via: ids}":                            "neither is narrower",
+		"a: {from: s1:1, port: 1-2, via: [fw, ids]}; b: {from: s1:2, port: 2-3, via: fw}":                "conflict",
+		"a: {from: [s1:1, s1:2], via: fw}; b: {from: [s1:2, s1:3], port: 80, via: ids}":                  "neither is narrower",
+		"a: {via: fw}; b: {after: fw, via: ids}; c: {after: ids, via: nat}; d: {after: nat, via: ids}":   "loop",
+		"a: {from: s1:1, via: fw}; b: {port: 80, via: ids}":                                              "neither is narrower",
+		"a: {port: 9, via: fw}; b: {after: fw, port: 1-2, via: ids}; c: {after: fw, port: 2-3, via: []}": "neither is narrower",
 	} {
 		wantError(t, chains, parse(t, chains).Check(), want)
 	}
@@ -260,5 +263,125 @@ func TestARolloutMovesOnOnlyWhenAllHaveTheOrderAndFramesHaveSettled(t *testing.T
 	r.Leave("s2")
 	if sends(3*time.Hour, 0); r.Active.Version != 1 || r.Order().Prepared.Version != 2 {
 		t.Errorf("without s2 the order is %+v", r.Order())
+	}
+}
+
+func TestASourcePortDoesNotChooseTheChain(t *testing.T) {
+	fromWeb := Tuple{netip.MustParseAddr("10.0.0.2"), netip.MustParseAddr("10.0.0.1"), 80, 22, packet.ProtoTCP}
+	for chains, want := range map[string][2]string{ // the first box of a frame, and of one that opens a connection
+		"a: {port: 22, via: fw}; b: {port: 80, via: ids}":            {"fw", "fw"},
+		"a: {via: fw}; b: {port: 80, via: ids}":                      {"ids", "fw"},
+		"a: {via: fw}; b: {dst: 10.0.0.2, via: []}":                  {"", "fw"},
+		"a: {via: fw}; b: {dst: 10.0.0.2, via: ids}":                 {"ids", "ids"},
+		"a: {via: []}; b: {port: 80, via: ids}":                      {"ids", "ids"},
+		"a: {port: 22, via: fw}; b: {src-port: 22, via: []}":         {"fw", "fw"},
+		"a: {from: s1:1, port: 80, via: ids}":                        {"", ""},
+		"a: {from: s1:2, port: 80, via: ids}":                        {"ids", "ids"},
+		"a: {port: 1, via: nat}; b: {after: nat, port: 80, via: []}": {"nat", "nat"},
+	} {
+		c, here := parse(t, chains), &Origin{Switch: "s1", Port: 1}
+		class := Compile(c.Chains, c.Boxes).Classify(fromWeb)
+		got := [2]string{class.Start(here).Next.Type, class.Opening().Start(here).Next.Type}
+		if got != want || got[0] != got[1] && !class.DependsOnOpening() {
+			t.Errorf("%s: got %q, want %q", chains, got, want)
+		}
+	}
+}
+
+func TestASegmentGoesOnWhereItsBoxEndsAndLetsNoIPv6Round(t *testing.T) {
+	c := parse(t, "a: {port: 80, via: fw}; b: {after: fw, dst: 10.0.0.2, port: 80, via: ids}")
+	rules := Compile(c.Chains, c.Boxes)
+	four := rules.Classify(Tuple{netip.MustParseAddr("10.0.0.1"), netip.MustParseAddr("10.0.0.2"), 2000, 80, packet.ProtoTCP})
+	six := rules.Classify(Tuple{netip.MustParseAddr("fd00::1"), netip.MustParseAddr("fd00::2"), 2000, 80, packet.ProtoTCP})
+	if first, next := four.Start(&Origin{}), four.Leave(Hop{Type: "fw"}, &Origin{}); first.Next.Type != "fw" || next.Next.Type != "ids" {
+		t.Errorf("IPv4: %+v, then %+v", first, next)
+	}
+	if next := six.Leave(Hop{Type: "fw"}, &Origin{}); next.Drop != flow.DropNoChain {
+		t.Errorf("IPv6: %+v", next)
+	}
+}
+
+// describe gives each step as its chain, its idle instances and those on the other side.
+func describe(steps []*Plan) string {
+	var list []string
+	for _, p := range steps {
+		other := slices.DeleteFunc(names(p.Sides), func(name string) bool { return p.Sides[name] != Other })
+		list = append(list, fmt.Sprintf("via %v idle %v other %v", p.Chains["c"].Via, p.Idle, other))
+	}
+	return strings.Join(list, "; ")
+}
+
+func TestOldAndNewFramesNeverShareAnInstance(t *testing.T) {
+	const (
+		pair   = "a: {at: [p, q]}, b: {at: [r, s]}, "
+		spares = "a2: {type: a, at: [t, u]%s}, b2: {type: b, at: [v, w]%[1]s}"
+		// The spares change first, and the others once they are empty.
+		bySpares = "via [a b] idle [a2 b2] other []; via [a b] idle [] other [a2 b2]; via [b a] idle [] other [a b]; via [b a] idle [a b] other []; via [b a] idle [] other []"
+		byOthers = "via [a b] idle [a b] other []; via [a b] idle [] other [a b]; via [b a] idle [] other [a2 b2]; via [b a] idle [a2 b2] other []; via [b a] idle [] other []"
+	)
+	plain, standby, draining := fmt.Sprintf(spares, ""), fmt.Sprintf(spares, ", standby: true"), fmt.Sprintf(spares, ", drain: true")
+	for name, c := range map[string]struct{ from, to, want string }{
+		"standbys":      {pair + standby, pair + standby, bySpares},
+		"new instances": {pair, pair + plain, bySpares},
+		"replacements":  {pair, plain, bySpares},
+		"draining ones": {pair + draining, pair + draining, byOthers},
+	} {
+		steps, err := Steps(file(t, c.from, "c: {via: [a, b]}"), file(t, c.to, "c: {via: [b, a]}"), nil)
+		if got := describe(steps); err != nil || got != c.want {
+			t.Errorf("%s: %v\n got %s\nwant %s", name, err, got, c.want)
+		}
+	}
+}
+
+func TestATypeThatSharesAChainWithASplitOneNeedsASpareToo(t *testing.T) {
+	const boxes = "a: {at: [p, q]}, a2: {type: a, at: [r, s]}, b: {at: [t, u]}, b2: {type: b, at: [v, w]}, x: {at: [x, y]}"
+	for via, want := range map[string]string{"x": "", "[a, x]": `"x" has no spare`} {
+		other := ", d: {port: 22, via: " + via + "}"
+		_, err := Steps(file(t, boxes, "c: {port: 80, via: [a, b]}"+other), file(t, boxes, "c: {port: 80, via: [b, a]}"+other), nil)
+		wantError(t, via, err, want)
+	}
+}
+
+func TestADeathAndARecoveryGoOutAtOnce(t *testing.T) {
+	r := new(Rollout)
+	r.Join("s1")
+	if r.SetDead("fw", true); len(r.Tick(0)) > 0 {
+		t.Error("an order went out before any chains")
+	}
+	wantError(t, "the first", r.Configure(parse(t, "")), "")
+	for _, c := range []struct {
+		dead  bool
+		sends string
+	}{{false, "[]"}, {true, "[fw]"}, {true, ""}, {false, "[]"}} {
+		r.SetDead("fw", c.dead)
+		got := ""
+		for _, s := range r.Tick(0) {
+			r.Ack(s.To, s.Order.Serial)
+			got += fmt.Sprint(s.Order.Dead)
+		}
+		if got != c.sends {
+			t.Fatalf("%+v: it sent %q", c, got)
+		}
+	}
+}
+
+func TestEachStepOfAnUpdateIsPreparedFirstAndLeftToSettle(t *testing.T) {
+	r := new(Rollout)
+	r.Join("s1")
+	wantError(t, "the first", r.Configure(file(t, "a: {at: p}", "c: {via: a}")), "")
+	wantError(t, "the second", r.Configure(file(t, "a: {at: q}", "c: {via: a}")), "")
+	var got []string
+	for now := time.Duration(0); now < 10*DefaultSettle; now += DefaultSettle / 10 {
+		for _, s := range r.Tick(now) {
+			r.Ack(s.To, s.Order.Serial)
+			got = append(got, fmt.Sprint(int(now/DefaultSettle), ":", s.Order.Active.Version, s.Order.version()))
+		}
+		if version := r.Active.Version; r.Updating() != (version < 4) {
+			t.Fatalf("at version %d it is updating: %v", version, r.Updating())
+		}
+	}
+	// In which settling time, the active version, and the newest.
+	if want := "0:1 1, 1:1 2, 1:2 2, 2:2 3, 2:3 3, 3:3 4, 3:4 4"; strings.Join(got, ", ") != want {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }
