@@ -15,6 +15,7 @@ import (
 	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/nstest"
+	"github.com/weirswitch/weir/internal/openflow"
 	"github.com/weirswitch/weir/internal/packet/packettest"
 	"github.com/weirswitch/weir/manager/internal/neighbor"
 	"github.com/weirswitch/weir/switchcore/fabric/mesh"
@@ -190,4 +191,17 @@ func TestARewritersPortsKeepTheirRoles(t *testing.T) {
 	r.want(byRule, "with both ports")
 	r.SetPorts(map[flow.Port]Port{1: {Name: "p1"}})
 	r.want(dropped, "without the port to the network")
+}
+
+func TestEveryPolicyModeSetsItsTablesAsideAsItEnds(t *testing.T) {
+	ban, err := flow.ParseMatch("in_port=1,eth_src=" + packettest.MAC(1).String())
+	ok(t, err)
+	r := start(t, joined())
+	for _, policy := range []control.Accept{flows, wildcards, sourceRoutes} {
+		r.accept(policy)
+		r.accept(withChains)
+		ok(t, r.sendChains(1, "{}"))
+		r.install(&openflow.FlowMod{Filter: openflow.Filter{Match: ban}})
+		r.want(flooded, "with a ban in the tables, after "+policy.Enforcement)
+	}
 }
