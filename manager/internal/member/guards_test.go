@@ -20,7 +20,6 @@ import (
 
 	"github.com/weirswitch/weir/datapath"
 	"github.com/weirswitch/weir/internal/channel"
-	"github.com/weirswitch/weir/internal/control"
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/nstest"
 	"github.com/weirswitch/weir/internal/openflow"
@@ -290,10 +289,10 @@ func TestClosedNeighborsDoNothingMore(t *testing.T) {
 
 func TestAnUplinkIsOfferedOnlyWhileAndWhereItAnswers(t *testing.T) {
 	r, u := newRig(t), &uplink{}
-	offered := func() (list []control.Replica) {
+	offered := func() (list []int) {
 		for _, b := range r.branches {
 			if route, _ := b.tree.Trying(); route != nil {
-				list = append(list, b.replica)
+				list = append(list, int(b.replica))
 			}
 		}
 		return list

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -145,10 +146,11 @@ func (s session) open() bool {
 
 func (n *network) connected() bool { return n.Branches()[0].Connected }
 
-func (n *network) sharing() int {
+// sharing lists the links that get packet-ins.
+func (n *network) sharing() []*Link {
 	n.share.mu.Lock()
 	defer n.share.mu.Unlock()
-	return len(n.share.links)
+	return slices.Clone(n.share.links)
 }
 
 var someMessage = control.Kind[int](999).Of(1)
@@ -160,11 +162,11 @@ func TestAControllerCountsOnlyFromItsAcceptUntilItLeaves(t *testing.T) {
 		s.send(someMessage)
 		n.wantHeard("")
 		equal(t, "a path before the Accept", n.connected(), false)
-		equal(t, "takers of packet-ins before it", n.sharing(), 0)
+		equal(t, "takers of packet-ins before it", len(n.sharing()), 0)
 		s.accept(0)
 		s.accept(0)
 		equal(t, "a path", n.connected(), true)
-		equal(t, "takers of packet-ins", n.sharing(), 1)
+		equal(t, "takers of packet-ins", len(n.sharing()), 1)
 
 		n.wantHeard(accepts)
 		s.write((&openflow.Experimenter{ID: control.Experimenter + 1}).Append(nil, 0))
@@ -174,7 +176,7 @@ func TestAControllerCountsOnlyFromItsAcceptUntilItLeaves(t *testing.T) {
 		s.Close("the controller is stopping")
 		time.Sleep(time.Millisecond)
 		equal(t, "a path afterwards", n.connected(), false)
-		equal(t, "takers of packet-ins afterwards", n.sharing(), 0)
+		equal(t, "takers of packet-ins afterwards", len(n.sharing()), 0)
 		n.wantHeard(accepts + ", message") // and no expulsion
 	})
 }
@@ -280,7 +282,7 @@ func TestASilentConnectionIsReplacedAndAHealthyOneIsNot(t *testing.T) {
 		l := n.listen(0, n.authority, parentKey)
 		old := n.answerCall(l)
 		old.accept(0)
-		n.share.best(&openflow.PacketIn{}).suspect.Store(true)
+		n.sharing()[0].suspect.Store(true)
 		n.tick()
 		time.Sleep(idleProbe) // for an echo, which ends both the silence and the suspicion
 		equal(t, "suspect", n.Branches()[0].Suspect, false)
@@ -302,7 +304,7 @@ func TestPacketInsGoOnlyToASoundReplicaThatHasAccepted(t *testing.T) {
 		equal(t, "reported replicas", fmt.Sprint(n.makeReport(n.branches[0]).Replicas), "[0]")
 		equal(t, "a report without a path", n.makeReport(n.branches[1]), nil)
 
-		leaving, sound := &Link{started: time.Now()}, n.share.best(&openflow.PacketIn{})
+		leaving, sound := &Link{started: time.Now()}, n.sharing()[0]
 		for _, suspect := range []bool{false, true} {
 			sound.suspect.Store(suspect)
 			leaving.keep(&openflow.PacketIn{})
