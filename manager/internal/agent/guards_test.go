@@ -418,3 +418,16 @@ func TestAnAbsentControllerIsCalledLessAndLess(t *testing.T) {
 		equal(t, fmt.Sprint(calls, " calls are about ten"), calls >= 10 && calls <= 15, true)
 	})
 }
+
+func TestAPacketInThatNobodyWantsCostsNoTokenAndOneWithoutRoomIsRefused(t *testing.T) {
+	r := newRig(t, Config{MissRate: 1})
+	p := r.connect()
+	p.do(&openflow.Async{})
+	equal(t, "unwanted", r.agent.packetIn(&openflow.PacketIn{In: 1}), false)
+	p.do(&openflow.DefaultAsync)
+	equal(t, "wanted", r.agent.packetIn(&openflow.PacketIn{In: 1}), true)
+
+	full := &Conn{misses: misses{ports: map[flow.Port]*portQueue{1: {bytes: portQueueBytes}}}}
+	full.async.Store(&openflow.DefaultAsync)
+	equal(t, "without room", full.PacketIn(&openflow.PacketIn{In: 1}), false)
+}
