@@ -335,3 +335,137 @@ func BenchmarkPeel(b *testing.B) {
 		})
 	}
 }
+
+func TestOnlyWellFormedCapabilitiesAreValid(t *testing.T) {
+	c := newPath(t, 1).issue(t, udp(false, 9, 0))
+	edited := func(at int, value byte, grow int) Capability {
+		changed := append(slices.Clone(c), make([]byte, max(grow, 0))...)
+		changed[at] = value
+		return changed[:len(c)+grow]
+	}
+	for name, bad := range map[string]Capability{
+		"empty":           nil,
+		"half a header":   c[:headerLen-1],
+		"of another kind": edited(atAddresses-1, byte(Kind)+1, 0),
+		"too long":        edited(0, c[0], 1),
+		"without layers":  edited(atCounts, 0, -layerLen),
+		"odd addresses":   edited(atAddresses, 9, 1),
+	} {
+		if bad.Valid() {
+			t.Errorf("a capability that is %s is valid", name)
+		}
+	}
+}
+
+func TestNoEdgeAttachesToARPOrABrokenFrame(t *testing.T) {
+	p, frame := newPath(t, 1), udp(false, 9, 20)
+	arp := packet.Solicit(packet.Station{MAC: packettest.MAC(1), IP: packettest.IP(1)}, packettest.IP(2))
+	c := p.issue(t, frame)
+	room := func(n int) flow.Frame { return flow.Frame{Buffer: append(make([]byte, n), frame...), Start: n} }
+	for name, test := range map[string]struct {
+		frame flow.Frame
+		c     Capability
+		want  Reason
+	}{
+		"ARP":              {flow.NewFrame(arp), p.issue(t, arp), WrongService},
+		"cut short":        {flow.NewFrame(frame[:packet.EthernetLen+packet.IPv4Len+4]), c, Malformed},
+		"just enough room": {room(c.Overhead()), c, OK},
+		"a byte less":      {room(c.Overhead() - 1), c, NoRoom},
+	} {
+		if why := Attach(&test.frame, test.c); why != test.want {
+			t.Errorf("%s: %v, want %v", name, why, test.want)
+		}
+	}
+}
+
+// A switch on the way could put any payload behind a genuine capability.
+func TestTheLastSwitchDeliversOnlyTheNamedService(t *testing.T) {
+	p := newPath(t, 1)
+	ethernet := func(kind packet.EtherType) []byte {
+		return append(packet.AppendEthernet(nil, packettest.MAC(2), packettest.MAC(1), kind), make([]byte, 46)...)
+	}
+	ip := func(proto packet.Proto, src, dst uint16) []byte {
+		return packettest.Spec(1, 2, proto, src, dst).Frame()
+	}
+	payload := func(frame []byte) []byte {
+		c := p.issue(t, frame)
+		f := attached(t, c, frame)
+		return f.Bytes()[len(c):]
+	}
+	const gre, esp = 47, 50
+	arp, echo, four := packet.Solicit(packet.Station{MAC: packettest.MAC(1), IP: packettest.IP(1)}, packettest.IP(2)), ip(packet.ProtoICMP, 8, 0), udp(false, 9, 20)
+	// Behind the fragment header of a first fragment may come other extension headers.
+	later := packettest.Fragments(udp(true, 9, 40), 1, 16)[1]
+	later[packet.EthernetLen+packet.IPv6Len] = 60
+	for name, test := range map[string]struct {
+		named, payload []byte
+		want           Reason
+	}{
+		"another EtherType":        {ethernet(0x88f7), payload(ethernet(0x88f8)), WrongService},
+		"ARP":                      {arp, arp[packet.AddressesLen:], WrongService},
+		"the same ICMP":            {echo, payload(echo), OK},
+		"another ICMP type":        {echo, payload(ip(packet.ProtoICMP, 5, 0)), WrongService},
+		"another ICMP code":        {echo, payload(ip(packet.ProtoICMP, 8, 1)), WrongService},
+		"a protocol without ports": {ip(gre, 0, 0), payload(ip(gre, 0, 0)), OK},
+		"another such protocol":    {ip(gre, 0, 0), payload(ip(esp, 0, 0)), WrongService},
+		"a later IPv6 fragment":    {udp(true, 9, 40), payload(later), OK},
+		"half an EtherType":        {four, payload(four)[:1], Malformed},
+		"half an IP header":        {four, payload(four)[:8], Malformed},
+		"half a UDP header":        {four, payload(four)[:18], Malformed},
+	} {
+		f := flow.NewFrame(slices.Concat(p.issue(t, test.named), test.payload))
+		if why := p.carry(&f, 0); why != test.want {
+			t.Errorf("%s: %v, want %v", name, why, test.want)
+		}
+	}
+}
+
+func TestKeysAreOnlyForReplicasThatExist(t *testing.T) {
+	for replica, want := range map[int]bool{-1: false, 0: true, Replicas - 1: true, Replicas: false} {
+		if _, err := NewKey(replica, 0, Secret{}); (err == nil) != want {
+			t.Errorf("replica %d: %v", replica, err)
+		}
+	}
+	if one, other := NewSecret(), NewSecret(); one == other {
+		t.Error("two secrets are the same")
+	}
+}
+
+func TestAKeyReplacesTheOneOfItsEpoch(t *testing.T) {
+	older, newer, again := newKey(t, 2, 0, NewSecret()), newKey(t, 2, 1, NewSecret()), newKey(t, 2, 0, NewSecret())
+	if ring := new(Ring).With(older).With(newer).With(again); ring.find(2, 0) != again || ring.find(2, 1) != newer || ring.find(Replicas, 0) != nil {
+		t.Error("the ring holds the wrong keys")
+	}
+	if ring := new(Ring).With(older).With(again); ring.find(2, 0) != again {
+		t.Error("the newest key was not replaced")
+	}
+}
+
+func TestATagKeyServesOneSwitchAndOneCapability(t *testing.T) {
+	one, other, nonce := newKey(t, 2, 0, NewSecret()), newKey(t, 2, 0, NewSecret()), []byte{1}
+	var sum [32]byte
+	if tag := one.tagKey(nonce).tag(&sum); tag == other.tagKey(nonce).tag(&sum) || tag == one.tagKey([]byte{2}).tag(&sum) {
+		t.Error("two tags are the same")
+	}
+}
+
+func TestARevocationHasOneLengthAndOneVersion(t *testing.T) {
+	key := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	keys := [Replicas]ed25519.PublicKey{key.Public().(ed25519.PublicKey)}
+	r := Revoke(key, 1, expiry)
+	next := r
+	next[0]++
+	copy(next[signedLen:], ed25519.Sign(key, next.signed()))
+	for _, b := range [][]byte{nil, r[:len(r)-1], append(r[:], 0), next[:]} {
+		if _, why := ReadRevocation(b, &keys, now); why != Malformed {
+			t.Errorf("%x: %v", b, why)
+		}
+	}
+	if _, why := ReadRevocation(r[:], &keys, expiry-1); why != OK {
+		t.Errorf("in its last second: %v", why)
+	}
+	stray := Revoke(key, Replicas<<56, expiry)
+	if _, why := ReadRevocation(stray[:], &keys, now); why != UnknownKey {
+		t.Errorf("of no replica: %v", why)
+	}
+}

@@ -24,6 +24,9 @@ func TestACacheRuleIsTakenOnlyFromItsPartitionsAuthority(t *testing.T) {
 		"from any switch":          {packet.MAC{6, 5: 3}, func(*rulesMessage) {}, false},
 		"beyond its partition":     {first, func(m *rulesMessage) { m.Rules[control.Access].Hi[control.SrcClass] = 10 }, false},
 		"with an unknown action":   {first, func(m *rulesMessage) { m.Rules[control.Access].Action = control.Allow + 1 }, false},
+		"with an unknown line":     {first, func(m *rulesMessage) { m.Rules[control.Measurement].Action = 1 }, false},
+		"in no partition":          {first, func(m *rulesMessage) { m.Rules[control.Access].Lo[control.DstPort] = 1 << 16 }, false},
+		"for no flow":              {first, func(m *rulesMessage) { m.Rules[control.Access].Lo[control.DstPort] = 1 }, false},
 		"of another generation":    {first, func(m *rulesMessage) { m.Generation++ }, false},
 		"of another version":       {first, func(m *rulesMessage) { m.Version++ }, false},
 	} {
