@@ -67,6 +67,9 @@ func TestOnlyAnErrorQuotes(t *testing.T) {
 			t.Errorf("ICMP type %d: want an error and a quote to be %t", kind, want)
 		}
 	}
+	if IsError(&flow.Tuple{Type: packet.TypeIPv4, Proto: packet.ProtoUDP, SrcPort: 3}) {
+		t.Error("UDP is an error")
+	}
 	if _, ok := Quoted(packet.AppendEthernet(nil, packettest.MAC(1), packettest.MAC(2), 0x88f7)); ok {
 		t.Error("a frame without IP quotes a packet")
 	}

@@ -105,8 +105,9 @@ func TestOnlyQuestionsFromOthersAreAnswered(t *testing.T) {
 			t.Errorf("a question for %v is not answered, or its own sender is", owner.IP)
 		}
 		udp, icmp := packettest.Spec(1, 2, packet.ProtoUDP, packet.ICMPv6Solicit, 0), packettest.Spec(1, 2, packet.ProtoICMPv6, packet.ICMPv6Solicit, 0)
+		ones := packettest.Spec(1, 2, packet.ProtoICMP, packet.ARPRequest, packet.ARPRequest)
 		udp.Src, udp.Dst = asker.IP, owner.IP
-		for name, frame := range map[string][]byte{"an answer": packet.Advertise(owner, asker, false), "UDP": udp.Frame(), "ICMPv6 in IPv4": icmp.Frame()} {
+		for name, frame := range map[string][]byte{"an answer": packet.Advertise(owner, asker, false), "UDP": udp.Frame(), "ICMPv6 in IPv4": icmp.Frame(), "ICMP": ones.Frame()} {
 			if k := flow.KeyOf(frame, 1); Sought(&k).IsValid() {
 				t.Errorf("%s is taken for a question", name)
 			}

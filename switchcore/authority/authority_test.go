@@ -205,15 +205,16 @@ func TestFramesFromSwitchesAreChecked(t *testing.T) {
 		frame []byte
 		want  any
 	}{
-		"without a header":         {good, flow.DropNotWrapped},
-		"on a tree":                {onTree, flow.DropMalformed},
-		"cut short":                {wrapped(2, purposeDeliver, 1, good[:packet.EthernetLen+packet.IPv4Len+4]), flow.DropMalformed},
-		"steered":                  {wrapped(2, purposeDeliver, 1, append(steered, good...)), flow.DropMalformed},
-		"of too low a purpose":     {wrapped(2, purposeCache-1, 1, good), flow.DropMalformed},
-		"of too high a purpose":    {wrapped(2, purposeAsk+uint8(roles), 1, good), flow.DropMalformed},
-		"a question":               {wrapped(2, purposeAsk, 1, good), toBob},
-		"of an unknown generation": {wrapped(2, purposeAsk, 2, good), flow.DropNoRule},
-		"about a stranger":         {wrapped(2, purposeAsk, 1, request(stranger, bob, allowed)), flow.DropUnknownHost},
+		"without a header":              {good, flow.DropNotWrapped},
+		"on a tree":                     {onTree, flow.DropMalformed},
+		"cut short":                     {wrapped(2, purposeDeliver, 1, good[:packet.EthernetLen+packet.IPv4Len+4]), flow.DropMalformed},
+		"steered":                       {wrapped(2, purposeDeliver, 1, append(steered, good...)), flow.DropMalformed},
+		"of too low a purpose":          {wrapped(2, purposeCache-1, 1, good), flow.DropMalformed},
+		"of too high a purpose":         {wrapped(2, purposeAsk+uint8(roles), 1, good), flow.DropMalformed},
+		"a question":                    {wrapped(2, purposeAsk, 1, good), toBob},
+		"of an unknown generation":      {wrapped(2, purposeAsk, 2, good), flow.DropNoRule},
+		"an error about a denied reply": {wrapped(2, purposeAsk+uint8(asReplyError), 1, unreachable(alice, bob, request(bob, alice, allowed))), flow.DropRule},
+		"about a stranger":              {wrapped(2, purposeAsk, 1, request(stranger, bob, allowed)), flow.DropUnknownHost},
 	} {
 		r.nodes[2].Cache().Flush()
 		r.expectAt("a judged frame", in, wrapped(2, purposeDeliver, 1, good), toBob)
@@ -244,8 +245,10 @@ func TestTurningForgetsEverything(t *testing.T) {
 	r.expect("turned on again", request(alice, carol, allowed), toController)
 	r.bindAll()
 	r.expect("with bindings and no rules", request(alice, carol, allowed), flow.DropNoRule)
+	r.expectAt("a question, with no rules", spot{0, right}, wrapped(0, purposeAsk, 1, request(alice, carol, allowed)), flow.DropNoRule)
 	n.core.Turn(false)
 	r.expect("turned off", request(alice, carol, allowed), toController)
+	r.expectAt("a fabric frame, which is no longer opened", places[alice], wrapped(0, purposeDeliver, 1, request(alice, carol, allowed)), flow.DropNoRule)
 	if n.core.Obey(new(control.AuthorityConfig)) == nil {
 		t.Error("a core that is off took a configuration")
 	}
@@ -350,5 +353,42 @@ func TestAnIngressCachesOnlySoManyRules(t *testing.T) {
 	}
 	if got := r.nodes[0].core.active.cached[control.Access].Len(); got != maxCached {
 		t.Errorf("%d rules are cached", got)
+	}
+}
+
+func TestAnAllowedEchoReplyIsNoRequest(t *testing.T) {
+	r := newRow(t, 0)
+	r.prepare(2, always(control.Allow))
+	r.obey(control.AuthorityConfig{Use: 2})
+	r.expect("an echo reply", packettest.Spec(alice, bob, packet.ProtoICMP, 0, 0).Frame(), toBob)
+	if n := r.nodes[2].core.Status().Requests; n != 0 {
+		t.Errorf("%d requests are remembered", n)
+	}
+}
+
+func TestTheNearestAuthorityThatIsAliveDecides(t *testing.T) {
+	r := newRow(t, 1)
+	part := control.Part{Box: control.FlowSpace(), Authorities: []packet.MAC{switchID(9), switchID(1), switchID(2)}}
+	o := control.AuthorityConfig{Prepare: &control.Generation{ID: 2, Lines: []string{"p:2"}, Parts: []control.Part{part}}}
+	must(t, r.nodes[0].core.Obey(&o))
+	r.prepare(2, policy())
+	r.obey(control.AuthorityConfig{Use: 2})
+	r.expect("a request", request(alice, bob, allowed), toBob)
+	if s := r.nodes[0].core.Status(); s.Redirected != 1 {
+		t.Errorf("%+v", s)
+	}
+}
+
+func TestTheMeshAndThePipelineHearOfTimeAndPorts(t *testing.T) {
+	r, pipeline := newRow(t, 1), new(timed)
+	n := r.nodes[0]
+	n.core.pipeline = pipeline
+	must(t, n.SetPort(right, false))
+	r.expect("with the link down", request(alice, bob, allowed), flow.DropNoRoute)
+	must(t, n.SetPort(right, true))
+	n.Tick(time.Hour)
+	r.expect("with link state that has timed out", request(alice, bob, allowed), flow.DropNoRoute)
+	if pipeline.now != time.Hour || pipeline.port != right {
+		t.Errorf("the pipeline has heard %+v", pipeline)
 	}
 }

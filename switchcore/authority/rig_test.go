@@ -53,10 +53,24 @@ func (s spot) peer() mesh.Peer {
 
 func switchID(i int) packet.MAC { return packet.MAC{6, 5: byte(1 + i)} }
 
-// handUp stands for a pipeline that sends every frame to the controller.
+// handUp stands for a pipeline that sends the IPv4 frames of hosts' ports to the controller.
 type handUp struct{ noRules }
 
-func (handUp) Decide(q *datapath.Query) { q.Do(flow.Output(controllerPort)) }
+func (handUp) Decide(q *datapath.Query) {
+	if q.Read(flow.EthType); q.Key.In() < left && q.Key.Type() == packet.TypeIPv4 {
+		q.Do(flow.Output(controllerPort))
+	}
+}
+
+// timed is a pipeline that notes its last tick, and the last port to change.
+type timed struct {
+	handUp
+	now  time.Duration
+	port flow.Port
+}
+
+func (p *timed) Port(n flow.Port, _ bool) { p.port = n }
+func (p *timed) Tick(now time.Duration)   { p.now = now }
 
 type node struct {
 	*datapath.Simulator

@@ -25,10 +25,13 @@ func TestACacheRuleIsTakenOnlyFromItsPartitionsAuthority(t *testing.T) {
 		"beyond its partition":     {first, func(m *rulesMessage) { m.Rules[control.Access].Hi[control.SrcClass] = 10 }, false},
 		"with an unknown action":   {first, func(m *rulesMessage) { m.Rules[control.Access].Action = control.Allow + 1 }, false},
 		"with an unknown line":     {first, func(m *rulesMessage) { m.Rules[control.Measurement].Action = 1 }, false},
-		"in no partition":          {first, func(m *rulesMessage) { m.Rules[control.Access].Lo[control.DstPort] = 1 << 16 }, false},
-		"for no flow":              {first, func(m *rulesMessage) { m.Rules[control.Access].Lo[control.DstPort] = 1 }, false},
-		"of another generation":    {first, func(m *rulesMessage) { m.Generation++ }, false},
-		"of another version":       {first, func(m *rulesMessage) { m.Version++ }, false},
+		"in no partition": {first, func(m *rulesMessage) {
+			r := &m.Rules[control.Access]
+			r.Lo[control.DstPort], r.Hi[control.DstPort] = 1<<16, 1<<16
+		}, false},
+		"for no flow":           {first, func(m *rulesMessage) { m.Rules[control.Access].Lo[control.DstPort] = 1 }, false},
+		"of another generation": {first, func(m *rulesMessage) { m.Generation++ }, false},
+		"of another version":    {first, func(m *rulesMessage) { m.Version++ }, false},
 	} {
 		g, err := newGeneration(&control.Generation{ID: 1, Lines: []string{"p:1"}, Parts: []control.Part{
 			{Box: low, Authorities: []packet.MAC{first}}, {Box: high, Authorities: []packet.MAC{second}},

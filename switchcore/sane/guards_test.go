@@ -24,6 +24,16 @@ type fixed struct {
 
 func (f fixed) Decide(q *datapath.Query) { q.Do(f.actions...) }
 
+// timed is a pipeline that notes its last tick, and the last port to change.
+type timed struct {
+	rules
+	now  time.Duration
+	port flow.Port
+}
+
+func (p *timed) Port(n flow.Port, _ bool) { p.port = n }
+func (p *timed) Tick(now time.Duration)   { p.now = now }
+
 func terms(lifetime, rekey time.Duration) control.Terms {
 	return control.Terms{Now: time.Duration(start) * time.Second, Lifetime: lifetime, Rekey: rekey, Signer: signer.Public().(ed25519.PublicKey)}
 }
@@ -304,5 +314,36 @@ func TestRefreshesComeTwiceASecondInMessagesOfLimitedSize(t *testing.T) {
 	n.Tick(lifetime / 2)
 	if n.Tick(lifetime/2 + time.Second/2 - 1); messages != 2 {
 		t.Errorf("%d messages, want 2", messages)
+	}
+}
+
+func TestThePipelinesRulesStillTimeOut(t *testing.T) {
+	n, pipeline := newRow(t).nodes[0], new(timed)
+	n.core.pipeline = pipeline
+	must(t, n.SetPort(2, false))
+	if n.Tick(1); pipeline.now != 1 || pipeline.port != 2 {
+		t.Errorf("the pipeline has heard %+v", pipeline)
+	}
+}
+
+func TestTheControllerHearsOfEachKey(t *testing.T) {
+	n := newRow(t).nodes[0]
+	var epochs []uint32
+	box := control.Mux[int]{}
+	control.Handle(box, control.CapabilityKeys, func(_ int, k control.Keying) error { epochs = append(epochs, k.Epoch); return nil })
+	n.channel.Send = func(m control.Message) { must(t, box.Deliver(0, m)) }
+	must(t, n.core.Agree(n.channel, terms(lifetime, lifetime)))
+	if n.Tick(lifetime); !slices.Equal(epochs, []uint32{1, 2}) || n.core.Status().Rotations != 1 {
+		t.Errorf("it heard of the epochs %v; %+v", epochs, n.core.Status())
+	}
+}
+
+func TestTheListThatAWorkerReadsDoesNotChange(t *testing.T) {
+	n := newRow(t).nodes[0]
+	n.core.Revoke(revocation(1, start+1))
+	read := n.core.view.Load()
+	n.core.Revoke(revocation(2, start+1))
+	if n.Tick(lifetime); len(read.revoked) != 1 {
+		t.Errorf("it now has %d entries", len(read.revoked))
 	}
 }

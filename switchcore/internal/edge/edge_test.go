@@ -182,7 +182,7 @@ func TestAFramesFateDoesNotDependOnTheFrameBefore(t *testing.T) {
 		"ARP":                           {ask(alice, ip(alice), ip(bob)), answered},
 		"a solicitation":                {ask(alice, ip6(alice), ip6(bob)), answered},
 		"ARP for nobody":                {ask(alice, ip(alice), ip(99)), controller},
-		"a solicitation for nobody":     {ask(alice, ip6(alice), ip6(0x100+bob)), controller},
+		"a solicitation for nobody":     {ask(alice, ip6(alice), netip.MustParseAddr("fd00::1:0:0:2")), controller},
 		"ARP for its own address":       {ask(alice, ip(alice), ip(alice)), controller},
 		"ARP from another's address":    {ask(alice, ip(remote), ip(bob)), controller},
 		"an ARP probe":                  {ask(alice, netip.IPv4Unspecified(), ip(bob)), controller},
