@@ -108,6 +108,8 @@ func TestRepliesEndWhenTheirRequestIsIdleOrMakesRoom(t *testing.T) {
 	r.tick(3 * time.Minute)
 	r.tick(5 * time.Minute)
 	r.expect("a late reply", reply(bob, carol, allowed), flow.DropRule)
+	r.expect("the first request again", request(alice, bob, allowed), toBob)
+	r.expect("its reply again", reply(bob, alice, allowed), toAlice)
 }
 
 func TestAnErrorPassesOnlyAsPartOfItsConnection(t *testing.T) {
@@ -220,6 +222,8 @@ func TestFramesFromSwitchesAreChecked(t *testing.T) {
 		r.expectAt("a judged frame", in, wrapped(2, purposeDeliver, 1, good), toBob)
 		r.expectAt(name, in, c.frame, c.want)
 	}
+	r.expectAt("a request that admits replies", in, wrapped(2, purposeOpen, 1, good), toBob)
+	r.expectAt("an error about its reply", in, wrapped(2, purposeAsk+uint8(asReplyError), 1, unreachable(alice, bob, reply(bob, alice, allowed))), toBob)
 	r.expectAt("a denied question after an allowed one", in, wrapped(2, purposeAsk, 1, request(alice, bob, denied)), flow.DropRule)
 	r.expectAt("a question for another authority", spot{1, left}, wrapped(1, purposeAsk, 1, good), flow.DropNoRule)
 }

@@ -87,6 +87,13 @@ func TestOnlyAProperRequestGoesToTheServerAlone(t *testing.T) {
 		n.expect("a proper request", client, request, server)
 	}
 	n.expect("an answer for a group", server, server.dhcp(t, dhcpv4.MessageTypeOffer, &station{mac: packet.Broadcast, ip: client.ip}, packet.Broadcast), client, other)
+	offer := server.dhcp(t, dhcpv4.MessageTypeOffer, client, packet.Broadcast)
+	n.expect("a broadcast answer", server, offer, client)
+	for _, port := range []int{udp + 1, udp + 3} {
+		stray := append([]byte{}, offer...)
+		stray[port] = 69
+		n.expect("an answer with another port", server, stray, client, other)
+	}
 	n.expect("the server's own request", server, server.dhcp(t, dhcpv4.MessageTypeDiscover, server, packet.Broadcast))
 }
 
@@ -201,5 +208,48 @@ func TestChainsGetOnlyWhatThePortMayCarry(t *testing.T) {
 		if s.core.Covers(groups[0], groups[1]) != want {
 			t.Errorf("group %d covers group %d: want %t", groups[0], groups[1], want)
 		}
+	}
+}
+
+func TestAServerIsForgottenOnlyAfterRequestsWentUnanswered(t *testing.T) {
+	n := newNetwork(t, 1).ring(3, 0)
+	hosts := n.populate()
+	client, server, other := hosts[0], hosts[1], hosts[2]
+	request := client.dhcp(t, dhcpv4.MessageTypeDiscover, client, packet.Broadcast)
+	for range 2 { // so that a cached answer could hide the offer
+		n.expect("a frame", server, server.to(client), client)
+	}
+	n.expect("the first request", client, request, server, other)
+	n.expect("an offer", server, server.dhcp(t, dhcpv4.MessageTypeOffer, client, client.mac), client)
+	n.wait(2 * leaseWithin)
+	n.expect("a request after a quiet time", client, request, server)
+	n.wait(leaseWithin)
+	n.expect("one more", client, request, server)
+	n.wait(2 * time.Second)
+	n.expect("one after no answer", client, request, server, other)
+	n.expect("a broadcast offer", server, server.dhcp(t, dhcpv4.MessageTypeOffer, client, packet.Broadcast), client)
+	n.expect("a request after that", client, request, server)
+}
+
+func TestASwitchGivesUpAHostThatAnotherHeardLater(t *testing.T) {
+	n := newNetwork(t, 1).ring(3, 0)
+	h := n.populate()[1]
+	k := key{mac: h.mac}
+	n.wait(time.Second)
+	n.nodes[0].core.erase(k, func(record) bool { return true })
+	n.tell(0, 2, entry{topic: topic{claim, k, 1}})
+	n.tell(0, 1, entry{topic: topic{claim, k, 1}, idle: time.Second})
+	n.emit(0, n.nodes[0].Drain())
+	if n.run(); len(n.nodes[1].core.Hosts()) != 0 {
+		t.Errorf("it still has %v", n.nodes[1].core.Hosts())
+	}
+}
+
+func TestNewSettingsEndOldAnswers(t *testing.T) {
+	n, core, a, b, c := lone(t)
+	n.expect("a broadcast", a, a.shout(), b, c)
+	n.configure(func(config *Config) { config.Ports[c.at.port] = Port{Group: 2} })
+	if n.expect("a broadcast after a port has left the group", a, a.shout(), b); len(core.mesh.Tagged(nil, 2)) != 1 {
+		t.Error("the new group is not advertised")
 	}
 }

@@ -347,3 +347,15 @@ func TestTheListThatAWorkerReadsDoesNotChange(t *testing.T) {
 		t.Errorf("it now has %d entries", len(read.revoked))
 	}
 }
+
+func TestAnAnswerForPlainFramesDoesNotServeCapabilities(t *testing.T) {
+	r := newRow(t)
+	r.grant(r.issue(2, lifetime))
+	middle := r.carry(r.frame, 0, 1)
+	r.wantDrop(1, 1, r.frame, flow.DropNoCapability)
+	r.wantPorts("a capability from a switch", r.nodes[1].Pass(1, middle), 2)
+	last := r.nodes[2]
+	last.core.pipeline = fixed{actions: []flow.Action{flow.Output(3)}}
+	r.wantPorts("a host's frame", last.Pass(2, r.frame), 3)
+	r.wantDrop(2, 2, middle, flow.DropForged)
+}

@@ -440,3 +440,39 @@ func TestMessagesAreChecked(t *testing.T) {
 		t.Errorf("the handler read %q", r.messages)
 	}
 }
+
+func TestOnlyNewsIsFlooded(t *testing.T) {
+	r := newRig(t)
+	r.passedOn(0)
+	r.mesh.SetTags(nil)
+	if r.Tick(1); len(r.passedOn(0)) != 0 {
+		t.Error("the switch advertised itself without a change")
+	}
+	news, old := advert{of: 5, sequence: 2, seconds: 99}, advert{of: 5, sequence: 1, seconds: 99}
+	r.mesh.Receive(peer(2), news.bytes())
+	if !slices.Equal(slices.Concat(r.flooded...), ack(5, 2)) {
+		t.Errorf("the sender of news got %x, and not just an ack", r.flooded)
+	}
+	r.mesh.Receive(peer(2), old.bytes())
+	if got := r.passedOn(5); len(got) != 1 || be.Uint64(got[0][7:]) != 2 {
+		t.Errorf("the sender of old news got %x", got)
+	}
+	r.mesh.Receive(peer(2), news.bytes())
+	if r.Tick(time.Second); len(r.passedOn(5)) != 0 {
+		t.Error("it was resent to a switch that has it")
+	}
+}
+
+func TestAFrameThatIsPassedOnLosesAHop(t *testing.T) {
+	r := newRig(t)
+	for _, dst := range []packet.MAC{id(2), Everyone} {
+		for _, s := range r.Pass(1, wrapped(id(1), dst, 9)) {
+			if want := map[flow.Port][]byte{2: wrapped(id(1), dst, 8), hostPort: plain}[s.Port]; !slices.Equal(s.Frame, want) {
+				t.Errorf("port %v sent %x, want %x", s.Port, s.Frame, want)
+			}
+		}
+	}
+	if sent := r.Pass(hostPort, plain); len(sent) != 1 || packet.ReadFabric(sent[0].Frame).Hops != hopLimit {
+		t.Errorf("a host's frame left as %x", sent)
+	}
+}
