@@ -412,3 +412,35 @@ func TestASwitchCorrectsARelayThatNamesItInError(t *testing.T) {
 		}
 	}
 }
+
+func TestStaleLocationsNeitherLoopNorLoseAFrame(t *testing.T) {
+	n := newNetwork(t, 1).ring(5, 0)
+	hosts := n.populate()
+	a, b := hosts[0], hosts[4]
+	point := func(sw, at int) { n.tell(sw, at, entry{topic: topic{hint, key{mac: b.mac}, 1}, at: switchID(at)}) }
+	point(0, 1)
+	point(1, 2)
+	point(2, 3)
+	point(3, 2)
+	n.expect("a frame between caches that point at each other", a, a.to(b), b)
+	if l := n.nodes[2].core.locations[b.mac]; l != nil && l.at != switchID(4) {
+		t.Errorf("switch 2 still points at %v", l.at)
+	}
+	point(0, 2)
+	for _, at := range n.links(2) {
+		n.cut(at)
+	}
+	n.run()
+	n.expect("a frame whose cached switch is lost", a, a.to(b), b)
+}
+
+func TestTheSecondRelayIsAskedBeforeAnySearch(t *testing.T) {
+	n := newNetwork(t, 1).ring(4, 0)
+	hosts := n.populate()
+	a, b := hosts[0], hosts[2]
+	k := key{ip: b.ip}
+	n.nodes[n.nodes[0].core.relays(k)[0][5]-1].core.erase(k, func(record) bool { return true })
+	if n.expect("ARP", a, a.ask(b.ip), a, b); packet.Ethernet(b.heard[0]).Dst() != b.mac {
+		t.Error("the request arrived as a broadcast")
+	}
+}

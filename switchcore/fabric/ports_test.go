@@ -4,8 +4,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/insomniacslk/dhcp/dhcpv4"
+
 	"github.com/weirswitch/weir/internal/flow"
 	"github.com/weirswitch/weir/internal/packet"
+	"github.com/weirswitch/weir/switchcore/fabric/mesh"
 )
 
 // lone is one switch with three hosts that have spoken.
@@ -154,4 +157,16 @@ func TestOnlyAPortThatServesHostsPutsItsSwitchInAGroup(t *testing.T) {
 	check("free again", 1)
 	n.carrier(h.at, false)
 	check("down", 0)
+}
+
+func TestANeighborsPortGetsNoPlainFrameThoughNoBeaconBarsIt(t *testing.T) {
+	n, core, a, b, c := lone(t)
+	n.configure(func(config *Config) {
+		config.Ports[b.at.port], config.Ports[c.at.port] = Port{DHCPServer: true}, Port{DHCPServer: true}
+	})
+	n.expect("a broadcast", a, a.shout(), b, c)
+	core.mesh.Link(mesh.Peer{Port: c.at.port, ID: switchID(9), PeerPort: 1}, true)
+	n.expect("a broadcast afterwards", a, a.shout(), b)
+	n.expect("a DHCP request", a, a.dhcp(t, dhcpv4.MessageTypeDiscover, a, packet.Broadcast), b)
+	n.expectDrop("a beacon in a header", c, append(packet.Fabric{Dst: switchID(0), Src: switchID(9), Hops: 9, Purpose: direct}.Append(nil), beaconFrom(9, 1, 0)...), flow.DropMalformed)
 }
