@@ -253,3 +253,33 @@ func TestNewSettingsEndOldAnswers(t *testing.T) {
 		t.Error("the new group is not advertised")
 	}
 }
+
+func TestAHostThatMovesToAnotherGroupLeavesNothingBehind(t *testing.T) {
+	n, core, a, b, c := lone(t)
+	n.configure(func(config *Config) { config.Ports[c.at.port] = Port{Group: 2} })
+	n.expect("a frame for it", a, a.to(b), b)
+	n.expect("a frame from it", b, b.to(a), a)
+	n.expectDrop("the same from the other group's port", c, b.to(a), flow.DropGroup)
+	if n.expectDrop("a frame for it there", a, a.to(b), flow.DropGroup); core.Status().Addresses != 2 {
+		t.Errorf("the hosts are %v", core.Hosts())
+	}
+}
+
+func TestASwitchGivesUpAnAddressThatMoved(t *testing.T) {
+	n := newNetwork(t, 1).ring(3, 0)
+	hosts := n.populate()
+	hosts[1].ip, hosts[2].ip = hosts[2].ip, farIP(0)
+	if n.introduce(hosts[1]); n.nodes[2].core.Status().Addresses != 1 {
+		t.Errorf("it still has %v", n.nodes[2].core.Hosts())
+	}
+}
+
+func TestALostCarrierEndsALinkAtOnce(t *testing.T) {
+	n := newNetwork(t, 1).ring(3, 0)
+	for _, at := range n.links(0) {
+		n.carrier(at, false)
+	}
+	if members := n.nodes[0].core.mesh.Members(); len(members) != 1 {
+		t.Errorf("the members are %v", members)
+	}
+}

@@ -346,8 +346,10 @@ func TestWhatWaitsForASwitchIsLimited(t *testing.T) {
 	acknowledge(core.serial + 1)
 	s.Tick(resendAfter - 1)
 	waiting("after another message's acknowledgement", 2*maxEntries)
-	acknowledge(core.serial)
-	waiting("after its own", maxEntries)
+	first := core.serial
+	acknowledge(first)
+	acknowledge(first)
+	waiting("after its own, twice", maxEntries)
 	acknowledge(core.serial)
 	acknowledge(core.serial)
 

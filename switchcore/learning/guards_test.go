@@ -240,3 +240,17 @@ func TestChainsGetOnlyWhatThePortWouldForward(t *testing.T) {
 	b.core.Configure(config(20))
 	b.expect("from a port that has left the VLAN", 1, shout(1), flow.DropNoRule)
 }
+
+func TestAPortOpensWhenItIsKnownAsAnEdge(t *testing.T) {
+	b := newBridge(t, Config{}, true)
+	if len(b.Drain()) == 0 {
+		t.Error("the bridge sent no BPDU")
+	}
+	b.expect("at first", 1, shout(1), flow.DropSTP)
+	b.core.Configure(edges())
+	b.expect("as an edge", 1, shout(1), "2 3")
+	b.core.Port(1, false)
+	b.expect("while the tree lacks it", 1, shout(1), flow.DropSTP)
+	b.core.Port(1, true)
+	b.expect("when it is back", 1, shout(1), "2 3")
+}

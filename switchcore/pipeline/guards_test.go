@@ -494,3 +494,71 @@ func TestAnInnerHeaderIsJudgedForEachFrame(t *testing.T) {
 	s.expect("the rule's VLAN", inside(10), 2)
 	s.expect("another", inside(20), flow.DropNoRule)
 }
+
+func TestAPoppedLabelShowsEachFramesOwnAddresses(t *testing.T) {
+	s := simulate(t)
+	s.must(s.rule(1, "eth_type=0x8847", func(m *openflow.FlowMod) { m.Instructions.Goto = 1 }, flow.Action{Op: flow.OpPopMPLS, Arg: uint32(packet.TypeIPv4)}, flow.Action{Op: flow.OpPopVLAN}))
+	s.must(s.rule(1, "udp,udp_dst=9", func(m *openflow.FlowMod) { m.Table = 1 }, out2))
+	labelled := func(frame []byte) []byte {
+		return slices.Concat(frame[:packet.AddressesLen], []byte{0x88, 0x47, 0, 1, 1, 64}, frame[packet.EthernetLen:])
+	}
+	s.expect("the rule's port", labelled(udp), 2)
+	s.expect("another", labelled(packettest.UDP(1, 2, 10)), flow.DropNoRule)
+}
+
+func TestANewRuleInALaterTableHoldsAtOnce(t *testing.T) {
+	second := func(m *openflow.FlowMod) { m.Table = 1 }
+	for match, edits := range map[string][]flow.Action{
+		"udp":                       nil,
+		"metadata=1":                nil,
+		"eth_dst=02:00:00:00:00:09": {flow.SetNumber(flow.EthDst, 0x020000000009)},
+	} {
+		s := simulate(t)
+		s.must(s.rule(9, "", func(m *openflow.FlowMod) {
+			m.Instructions.Goto, m.Instructions.Metadata, m.Instructions.MetadataMask = 1, 1, 1
+		}, edits...))
+		s.must(errors.Join(s.rule(1, "", second, out2), s.rule(0, match, second, out2)))
+		s.expect("before", udp, 2)
+		s.must(s.rule(2, match, second))
+		s.expect("after a drop of "+match, udp, flow.DropRule)
+	}
+}
+
+func TestABanBlocksOnlyWhatItsRuleWouldDrop(t *testing.T) {
+	const host = "in_port=1,eth_src=02:00:00:00:00:01"
+	s, remove := simulate(t), func(m *openflow.FlowMod) { m.Command = openflow.FlowDeleteStrict }
+	s.must(errors.Join(s.rule(1, "", nil, out2), s.rule(5, host+",tcp", nil), s.rule(5, host, func(m *openflow.FlowMod) { m.Table = 1 })))
+	s.expect("after a narrower drop, and one in a later table", udp, 2)
+	s.must(errors.Join(s.rule(7, host, nil), s.rule(6, host, nil), s.rule(8, host, nil)))
+	s.expect("under three bans", udp, flow.DropBlocked)
+	s.must(s.rule(8, host, remove))
+	s.expect("under two", udp, flow.DropBlocked)
+	s.must(s.rule(9, "udp", nil, out3))
+	s.expect("under a higher rule", udp, 3)
+}
+
+func TestARuleInUseDelaysNoOthersEnd(t *testing.T) {
+	s := simulate(t)
+	s.must(errors.Join(s.rule(1, "", func(m *openflow.FlowMod) { m.Idle = 2 }, out2), s.rule(2, "tcp", func(m *openflow.FlowMod) { m.Hard = 3 })))
+	for second := range time.Duration(4) {
+		s.Tick(second * time.Second)
+		s.expect("the rule in use", udp, 2)
+	}
+	if active := s.p.Tables()[0].Active; active != 1 {
+		t.Errorf("%d rules are left", active)
+	}
+}
+
+func TestTheNormalCoreStillForgetsAddresses(t *testing.T) {
+	for name, end := range map[string]func(*simulated){
+		"ageing":       func(s *simulated) { s.Tick(time.Hour) },
+		"a lost cable": func(s *simulated) { s.must(errors.Join(s.SetPort(2, false), s.SetPort(2, true))) },
+	} {
+		s := simulate(t)
+		s.p.SetStandalone(true)
+		s.Pass(2, packettest.UDP(2, 1, 9))
+		s.expect("before "+name, udp, 2)
+		end(s)
+		s.expect("after "+name, udp, "2 3")
+	}
+}
