@@ -120,13 +120,15 @@ func (r *rig) hear(adverts ...advert) {
 func (r *rig) passedOn(of int) (records [][]byte) {
 	r.t.Helper()
 	for _, b := range r.flooded {
-		for size := 0; len(b) > 0; b = b[size:] {
-			if size = recordLen(b); size == 0 {
+		for len(b) > 0 {
+			size := recordLen(b)
+			if size == 0 {
 				r.t.Fatalf("the switch sent the malformed record %x", b)
 			}
 			if b[0] == kindAdvert && packet.MAC(b[1:]) == id(of) {
 				records = append(records, b[:size])
 			}
+			b = b[size:]
 		}
 	}
 	r.flooded = nil
