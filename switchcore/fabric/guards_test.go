@@ -167,7 +167,7 @@ func TestOnlyAnAwaitedAcknowledgementBindsAnAddress(t *testing.T) {
 }
 
 func TestARequestGoesToTheOwnerInAGroupThatItMayReach(t *testing.T) {
-	n, _, a, b, c := lone(t)
+	n, _, a, c, b := lone(t)
 	n.configure(func(config *Config) {
 		config.Allow, config.Ports[b.at.port], config.Ports[c.at.port] = [][]Group{{1, 2}}, Port{Group: 2}, Port{Group: 3}
 	})

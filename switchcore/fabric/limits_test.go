@@ -446,3 +446,34 @@ func TestTheSecondRelayIsAskedBeforeAnySearch(t *testing.T) {
 		t.Error("the request arrived as a broadcast")
 	}
 }
+
+func TestRequestsThatAreKeptOutCostNoOwnerItsAddress(t *testing.T) {
+	n, core, a, b, _ := lone(t)
+	n.configure(func(c *Config) { c.Ports[a.at.port] = Port{Group: 2} })
+	for range 2 {
+		n.expectDrop("ARP from another group", a, a.ask(b.ip), flow.DropGroup)
+		n.wait(2 * answerWithin)
+	}
+	if len(core.hosts[b.mac].addresses) != 2 {
+		t.Errorf("the hosts are %v", core.Hosts())
+	}
+}
+
+func TestOnlyNeighborDiscoveryIsTakenForIt(t *testing.T) {
+	n, _, a, b, c := lone(t)
+	solicitation := a.ask(b.ip6)
+	like := func(proto packet.Proto, kind uint16) []byte {
+		return packet.Spec{SrcMAC: a.mac, DstMAC: packet.MAC(solicitation), Src: a.ip6, Dst: netip.MustParseAddr("ff02::1"), Proto: proto, SrcPort: kind}.Frame()
+	}
+	n.expect("an echo", a, like(packet.ProtoICMPv6, packet.ICMPv6Echo), b, c)
+	n.expect("a solicitation", a, solicitation, a, b)
+	n.expect("UDP", a, like(packet.ProtoUDP, packet.ICMPv6Solicit), b, c)
+}
+
+func TestASearchMayBeRepeatedAsSoonAsItsPauseEnds(t *testing.T) {
+	n, core, a, b, c := lone(t)
+	core.nextScan = time.Hour
+	n.expect("a search", a, a.ask(farIP(0)), a, b, c)
+	n.nodes[0].Tick(n.now + searchPause)
+	n.expect("the same again", a, a.ask(farIP(0)), a, b, c)
+}
