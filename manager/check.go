@@ -75,7 +75,7 @@ func (c *Config) warnings() (warnings []string) {
 	for _, conflict := range combine.Conflicts(c.features()) {
 		warnings = append(warnings, conflict.Error())
 	}
-	for _, warning := range c.Config.Warnings() {
+	for _, warning := range c.Warnings() {
 		warnings = append(warnings, warning.Error())
 	}
 	zeros := func(keys yamlfile.Given, list ...positive) {
