@@ -92,6 +92,9 @@ func TestIdlePinsMakeRoom(t *testing.T) {
 		s.forward.flows[pinKey{"fw", chain.Tuple{SrcPort: uint16(port), Proto: packet.ProtoTCP}}] = new(pin)
 	}
 	n.send(client, request(2000, 80))
+	if len(s.forward.flows) != maxPins {
+		t.Errorf("a full table of busy flows has grown to %d", len(s.forward.flows))
+	}
 	s.Simulator.Tick(5 * time.Minute)
 	n.send(client, request(2001, 80))
 	if got := s.Status(); got.Unpinned != 1 || len(s.forward.flows) != maxPins {
