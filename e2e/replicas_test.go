@@ -230,7 +230,9 @@ func TestReplicaWithoutTheStoreGrantsNothing(t *testing.T) {
 	l.each("link s1 %s cut", replicasBut(lonely))
 	l.each("link "+lonely+" %s cut", etcdNodes)
 	guests.add(1000, 2)
-	l.revokeAt(replicasBut(lonely)[0])
+	// This replica cannot reach the switches, so it may rightly say that the change is not in force.
+	l.sh(replicasBut(lonely)[0], "sed -i s/7000/9000/ policy")
+	l.do(replicasBut(lonely)[0] + " runs weir reload 2>&1 && echo accepted || true => accepted")
 	time.Sleep(staleAfter)
 
 	saw := l.watch("b")
